@@ -19,6 +19,7 @@ class Sampler:
         self.missed = 0
         self._period = plant.sample_time
         self._due = link.clock.now()
+        self._heard = dict.fromkeys(names, self._due)
 
     def resume(self) -> None:
         """Start a new grid now, after a time in which nothing was held and nobody needed to look."""
@@ -53,7 +54,8 @@ class Sampler:
         self.missed += passed
         for name, sensor in self.sensors.items():
             if name not in snapshot.silent:
-                sensor.add(snapshot.values[name])
+                sensor.add(snapshot.values[name], (snapshot.time - self._heard[name]) / self._period - 1)
+                self._heard[name] = snapshot.time
         self.polls += 1
         if not snapshot.silent:
             self.taken, self.missed = self.taken + 1, self.missed - 1

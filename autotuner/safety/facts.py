@@ -18,7 +18,7 @@ class Mark(StrEnum):
     ASKED_AGAIN = "asked again"  # an acknowledged return to its mode did not show, perhaps as an operator undid it
     TRIPPED = "tripped"  # its dead-man block has said so itself
     RINGS = "rings"  # on the model, with the settings that an operator's change has left it
-    RESTLESS_PV = "restless PV"  # it changed at nearly every sample, so a recovery can tell a frozen one
+    RESTLESS_PV = "restless PV"  # its noise changed it every few samples, so a recovery can tell a frozen one
 
 
 class Outcome(StrEnum):
@@ -26,6 +26,10 @@ class Outcome(StrEnum):
     REFUSED = "refused"
     NOT_SENT = "not sent"
     UNCERTAIN = "uncertain"
+
+    @property
+    def may_have_landed(self) -> bool:
+        return self in (Outcome.ACKNOWLEDGED, Outcome.UNCERTAIN)
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,13 @@ class Intended:
 
     slot: str
     value: Value
+
+
+@dataclass(frozen=True)
+class Withdrawn:
+    """The write that was last intended was refused or never sent, so it cannot show."""
+
+    slot: str
 
 
 @dataclass(frozen=True)
@@ -100,4 +111,4 @@ class Ending:
     """From here on, only the way back."""
 
 
-Fact = Happened | Marked | Intended | Shown | Altered | Stray | Changed | Kept | Committed | Ending
+Fact = Happened | Marked | Intended | Withdrawn | Shown | Altered | Stray | Changed | Kept | Committed | Ending

@@ -239,6 +239,8 @@ class Ownership:
                 self.slots[name].intend(value)
                 if name not in self.written:
                     self.written.append(name)
+            case facts.Withdrawn(name):
+                self.slots[name].withdraw()
             case facts.Shown(name, value):
                 self.slots[name].show(value)
             case facts.Altered(name, number):

@@ -65,15 +65,16 @@ class Slot:
         self.written, self._was_unheeded = value, self.unheeded
         self.unheeded |= not self.same(value, self.rest)
 
+    def withdraw(self) -> None:
+        del self.pending[-1:]  # a full disk may have lost the intention
+        self.unheeded = self._was_unheeded
+
     def answer(self, outcome: Outcome, now: float, until: float) -> None:
         """How the write that was last intended went."""
-        value = self.pending.pop().value
-        if outcome in (Outcome.ACKNOWLEDGED, Outcome.UNCERTAIN):
-            self.pending.append(Sent(value, until, outcome is Outcome.ACKNOWLEDGED))
-        else:
-            self.unheeded = self._was_unheeded
-        if outcome is Outcome.ACKNOWLEDGED and self.same(value, self.rest):
-            self.unheeded = False
+        if outcome.may_have_landed:
+            value, acknowledged = self.pending.pop().value, outcome is Outcome.ACKNOWLEDGED
+            self.pending.append(Sent(value, until, acknowledged))
+            self.unheeded &= not (acknowledged and self.same(value, self.rest))
         self.count_attempt(outcome, now)
 
     def count_attempt(self, outcome: Outcome, now: float) -> None:

@@ -8,7 +8,7 @@ from autotuner.drivers.base import LinkDown, WriteRefused, WriteUncertain
 from autotuner.errors import Aborted
 from autotuner.files.table_log import TableLog
 from autotuner.plant.link import Link
-from autotuner.safety.facts import Committed, Fact, Intended, Outcome
+from autotuner.safety.facts import Committed, Fact, Intended, Outcome, Withdrawn
 from autotuner.safety.journal import Journal
 from autotuner.safety.ownership import Ownership, Write
 from autotuner.safety.policy import refusal
@@ -39,13 +39,15 @@ class Writer:
         """A fact is true whether or not the disk takes it. Only a step forward has to wait for the disk."""
         binding = isinstance(fact, Intended | Committed)
         try:
-            self.journal.add(fact, starts=binding, within=self._sync_delay(fact) if binding else math.inf)
+            self.journal.add(fact, starts=binding, within=self._sync_delay(fact))
         except Aborted:
             if binding and not self._own.ending:
                 raise
         self._own.take_in(fact)
 
     def _sync_delay(self, fact: Fact) -> float:
+        if not isinstance(fact, Intended | Withdrawn | Committed):
+            return math.inf
         clock, own = self._link.clock, self._own
         is_repeat = isinstance(fact, Intended) and fact.slot in own.written
         is_move = isinstance(fact, Intended) and own.slots[fact.slot].kind in (Kind.OUTPUT, Kind.SETPOINT)
@@ -84,6 +86,8 @@ class Writer:
         finally:
             self.problems[write.slot.name] = problem
             self.audit.add((*row, f"{outcome}: {problem}" if problem else outcome))
+            if intent and not outcome.may_have_landed:
+                self.record(Withdrawn(intent.slot))
             until = link.clock.now() + max(self.late_window, 2 * record.reaction_time)
             record.sent(write, intent is not None, outcome, link.clock.now(), until)
         return outcome

@@ -9,7 +9,7 @@ from autotuner.plant.file import build_plant
 from autotuner.plant.link import Snapshot
 from autotuner.plant.plant import Precision
 from autotuner.safety import moves
-from autotuner.safety.facts import Ending, Happened, Outcome
+from autotuner.safety.facts import Ending, Happened, Outcome, Withdrawn
 from autotuner.safety.observe import OBSERVERS
 from autotuner.safety.ownership import Found, Mandate, Ownership, Write
 from autotuner.safety.states import Event
@@ -116,6 +116,8 @@ class Desk:
         record = self.own.owners[write.slot.name]
         if intent := record.intent(write):
             self.take_in(intent)
+        if intent and not outcome.may_have_landed:
+            self.own.take_in(Withdrawn(intent.slot))
         record.sent(write, intent is not None, outcome, self.now, self.now + 6)
         if lands:
             self.values[write.point] = float(write.value)

@@ -16,6 +16,8 @@ def slot_after(*writes, step=0.0):
     for now, write in enumerate(writes):
         value, outcome = write if isinstance(write, tuple) else (write, ACKNOWLEDGED)
         slot.intend(value)
+        if not outcome.may_have_landed:
+            slot.withdraw()
         slot.answer(outcome, now, now + 6)
     return slot
 

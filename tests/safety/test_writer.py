@@ -7,7 +7,7 @@ import pytest
 
 from autotuner.drivers.base import LinkDown, WriteRefused, WriteUncertain
 from autotuner.errors import Aborted
-from autotuner.safety.facts import Committed, Ending, Happened, Intended, Mark, Marked, Outcome
+from autotuner.safety.facts import Committed, Ending, Happened, Intended, Mark, Marked, Outcome, Withdrawn
 from autotuner.safety.journal import unfinished_runs
 from autotuner.safety.ownership import Write
 from autotuner.safety.slot import Sent
@@ -65,12 +65,15 @@ def test_a_write_that_the_policy_refuses_is_neither_journalled_nor_sent(wired):
         (LinkDown("no"), Outcome.NOT_SENT),
     ],
 )
-def test_each_way_in_which_a_write_fails(wired, error, outcome):
+def test_each_way_in_which_a_write_fails(wired, syncs, error, outcome):
     rig = on_trial(wired)
     rig.plc.answers["a.p"] = iter([error])
     assert write(rig) is outcome
     assert (rig.audit()[0]["outcome"], rig.writer.problems) == (f"{outcome}: no", {"a.p": "no"})
     assert rig.own.slots["a.p"].awaits(4.0) is (outcome is Outcome.UNCERTAIN)
+    # A recovery must not take an operator's change for a write that cannot have landed.
+    last = Intended("a.p", 4) if outcome is Outcome.UNCERTAIN else Withdrawn("a.p")
+    assert (unfinished_runs(rig.plant)[0].facts()[-1], syncs[-1].st_size) == (last, rig.journal.path.stat().st_size)
     write(rig)
     assert rig.writer.problems == {"a.p": ""}
 
