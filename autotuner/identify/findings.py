@@ -17,7 +17,7 @@ STEADY = 0.05  # an s, times the recording's length: as good as steady state, an
 _NOTABLE = 0.25  # of an output's swing, or of its response: what an engineer would see on a plot
 
 
-def input_warnings(name: str, values: Array, moves: Array, valve: Valve) -> Iterator[str]:
+def input_warnings(name: str, values: Array, moves: Array, valve: Valve, grid: Grid) -> Iterator[str]:
     origin, cure = np.nanmedian(values - moves), "The model allows for that, but tuning will not cure the valve"
     if valve.band and valve.trail > 0.8:
         yield f"{name}: the valve has about {2 * valve.band:.2g} of backlash. {cure}: have it serviced"
@@ -25,6 +25,11 @@ def input_warnings(name: str, values: Array, moves: Array, valve: Valve) -> Iter
         yield (
             f"{name}: the valve sticks, and moves only when its command is about {valve.band:.2g} away (stiction). "
             f"{cure}: have it serviced"
+        )
+    if "reach" in valve.faults:
+        yield (
+            f"{name}: the valve is slow, and takes {format_duration(grid.sample_time / valve.reach)} to move by 1. "
+            "The settings hold for small upsets. Ramp large setpoint changes, which could make the loop swing"
         )
     low, high = (valve.gain_at(float(end)) for end in (moves.min(), moves.max()))
     if valve.saturates:

@@ -10,8 +10,9 @@ from autotuner.identify.structure import Rivals
 from autotuner.identify.terms import LEVEL, LEVEL_LAG, LEVEL_LEAD, Term
 
 _LONG_LAG = 0.08  # of the recording; a shorter one has been seen to settle
-_PRICE = 5.0  # chi-square, for the odds against any output's being a level
-_TIE = 6.0
+_DOMINANT = 10.0  # dead times; such a lag may be a load's doing, however long the recording
+_MIXED = 8.0  # chi-square, for the odds against an output that integrates only some inputs
+_TIE = 8.0  # chi-square. It is wide, since a worn valve hides an integrator: slow moves do not get through it
 
 
 def weigh_level(hypotheses: list[OutputFit]) -> list[OutputFit]:
@@ -29,14 +30,14 @@ def weigh_level(hypotheses: list[OutputFit]) -> list[OutputFit]:
             level.rivals[j] = _ranked(level.fit.linearised(without=j), j, level.terms.get(j))
             trial = Fit(level.fit.problem, with_term(level.terms, j, level.rivals[j][0][1])).refined(6, 0.3)
             level.fit = min(level.fit, trial, key=lambda fit: fit.score)
-    behind = level.score + _PRICE - output.score
+    behind = level.score - output.score - _MIXED * any(term.structure.integrating for term in output.driven.values())
     if clearest not in level.terms or behind > _TIE:
         return hypotheses
-    return [output, level] if behind > _TIE / 2 else [level]
+    return [output, level] if behind > 0 else [level]
 
 
 def _is_slow(term: Term, output: OutputFit) -> bool:
-    return term.structure.integrating or term.lag > _LONG_LAG * output.prior.span
+    return term.structure.integrating or term.lag > min(_LONG_LAG * output.prior.span, _DOMINANT * term.delay)
 
 
 def _integrating(term: Term) -> Term:

@@ -13,12 +13,12 @@ from autotuner.identify.grid import Grid, check, input_moves, make_grid
 from autotuner.identify.plant_fit import PlantFit, first_fit, read_sensors
 from autotuner.identify.result import ElementFit, Identified
 from autotuner.identify.uncertainty import PAIRS, draws, inflation
-from autotuner.identify.valve_fit import allow_for_valve_errors, likeliest_valve
+from autotuner.identify.valve_fit import allow_for_valve_errors, likeliest_valve, proven_valve
 from autotuner.identify.valves import Valve
 from autotuner.model import Array, Element, Model
 from autotuner.recording import ProcessData
 
-_WORTH_A_REFIT = 8.0  # chi-square
+_WORTH_A_REFIT = 2.0  # chi-square
 _NEAR_REST = 0.15  # of an input's range: the plant will run on both sides of a kink that is this near
 _LEAST_PLAUSIBLE = 8
 _RIVAL_PAIRS = 3  # of the plausible models, for a hypothesis that lost narrowly
@@ -77,6 +77,7 @@ def identify(
             f"None of {', '.join(data.output_names)} shows a response to the inputs. "
             "Check that these are the right signals, or use larger or longer moves."
         )
+    proven = [proven_valve(plant, j) for j in range(len(moves))]
     allow_for_valve_errors(plant)
     rows = []
     for i in range(len(data.output_names)):
@@ -85,7 +86,7 @@ def identify(
         else:
             rows.append(_Row(nothing := (Element(),) * len(moves), [nothing] * 2 * PAIRS, (_UNKNOWN,) * len(moves)))
         report(0.6 + 0.4 * (i + 1) / len(data.output_names))
-    found = _conclude(data, plant, rows, was_held)
+    found = _conclude(data, plant, rows, proven, was_held)
     gains = [_working_gains(valve, command, is_test) for valve, command in zip(plant.valves, moves, strict=True)]
     return replace(found, plausible=tuple(_at_either_end(model, gains, k) for k, model in enumerate(found.plausible)))
 
@@ -151,7 +152,9 @@ def _can_be_held(model: Model, grid: Grid) -> bool:
     return bool(np.linalg.slogdet(gains)[0] * np.sign(np.diag(gains)).prod() > 0)
 
 
-def _conclude(data: ProcessData, plant: PlantFit, rows: Sequence[_Row], was_held: bool) -> Identified:
+def _conclude(
+    data: ProcessData, plant: PlantFit, rows: Sequence[_Row], proven: Sequence[Valve], was_held: bool
+) -> Identified:
     names = data.input_names, data.output_names
     model = Model(tuple(row.elements for row in rows), *names)
     plausible = tuple(Model(draw, *names) for draw in zip(*(row.plausible for row in rows), strict=True))
@@ -161,7 +164,7 @@ def _conclude(data: ProcessData, plant: PlantFit, rows: Sequence[_Row], was_held
     warnings: list[str] = []
     doubts = [*findings.input_doubts(data, plant.commands)]
     for j, name in enumerate(data.input_names):
-        warnings += findings.input_warnings(name, data.inputs[:, j], plant.commands[j], plant.valves[j])
+        warnings += findings.input_warnings(name, data.inputs[:, j], plant.commands[j], proven[j], plant.grid)
     for i, (name, row) in enumerate(zip(data.output_names, rows, strict=True)):
         doubts += findings.output_doubts(name, row.accuracy)
         if i in plant.outputs:
@@ -175,7 +178,7 @@ def _conclude(data: ProcessData, plant: PlantFit, rows: Sequence[_Row], was_held
         validation_rmse=tuple(row.accuracy.validation_rmse for row in rows),
         noise=tuple(row.accuracy.noise for row in rows),
         hold=tuple(plant.outputs[i].sensor.hold if i in plant.outputs else 0.0 for i in range(len(rows))),
-        stiction=tuple(float(valve.band) for valve in plant.valves),
+        stiction=tuple(float(valve.band) for valve in proven),
         valves=plant.valves,
         warnings=tuple(warnings),
         doubts=(*doubts, *findings.model_doubts(model, plausible, fits, float(plant.grid.time[-1]))),

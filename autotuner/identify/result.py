@@ -37,7 +37,7 @@ class Identified:
     validation_rmse: tuple[float, ...]  # the same on data that was left out
     noise: tuple[float, ...]  # standard deviation from sample to sample
     hold: tuple[float, ...]  # seconds that a slow analyser holds its value; half of it is in the model's delays
-    stiction: tuple[float, ...]  # per input: the band that the fit allowed for
+    stiction: tuple[float, ...]  # per input: the valve's band, where that is proven
     warnings: tuple[str, ...]
     doubts: tuple[str, ...]  # why no design should rest on this model; empty when it is usable
     valves: tuple[Valve, ...] = ()  # per input: all that the fit allowed for

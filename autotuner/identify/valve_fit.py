@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from autotuner.identify.valves import PRICES, Valve
 from autotuner.model import Array
 
 _LEAST_SHARE = 1e-4  # of the response's energy; a smaller saving is misfit, and changes no design
+_PROOF = 15.0  # chi-square on top of a fault's price, before it is reported. Chance reaches about 7 in all
 _WITNESSES = 2  # outputs, of those that show an input most clearly
 _LONGEST_STROKE_SEARCH = 50_000  # rows; a longer record is sampled too slowly to show a stroke
 
@@ -27,7 +28,7 @@ class _Evidence:
         self._positions = lru_cache(8)(lambda *travel: Valve(*travel).positions(command))
         self._assumed = self._signal(plant.valves[j])
         self._effects = [output.effect(j, self._assumed) for output in self.outputs]
-        self._dearness = max(1.0, _LEAST_SHARE * sum(x @ x for x in self._effects) / PRICES["band"])
+        self.dearness = max(1.0, _LEAST_SHARE * sum(x @ x for x in self._effects) / PRICES["band"])
 
     def _signal(self, valve: Valve) -> Array:
         return self._plant.signal(self._j, valve.flow(self._positions(*valve[:4])))
@@ -40,7 +41,7 @@ class _Evidence:
     def costs(self, valves: Sequence[Valve]) -> Array:
         """Chi-square with the prices, from that of the valve which is assumed."""
         signals = np.array([self._signal(valve) for valve in valves])
-        costs = np.array([valve.price * self._dearness for valve in valves])
+        costs = np.array([valve.price * self.dearness for valve in valves])
         for output, problem, effect in zip(self.outputs, self._problems, self._effects, strict=True):
             columns = _differences(output.effect(self._j, signals), effect)
             costs += (columns**2).sum(1) - ((columns @ problem.basis.T) ** 2).sum(1) - 2 * columns @ problem.rest
@@ -83,6 +84,16 @@ def likeliest_valve(plant: PlantFit, j: int, has_structures: bool) -> tuple[Valv
         best = with_fault("reach", _strokes(best, command))
     best = choose(with_fault("bend", _bends(best, command)), [with_fault("kink", _kinks(best, command))])
     return best, float(np.subtract(*evidence.costs([plant.valves[j], best])))
+
+
+def proven_valve(plant: PlantFit, j: int) -> Valve:
+    """With only those faults that are sure enough to call for maintenance."""
+    if not (valve := plant.valves[j]).faults:
+        return valve
+    evidence, faults = _Evidence(plant, j), valve.faults
+    own, *others = evidence.costs([valve, *map(valve.without, faults)])
+    unproven = [name for name, cost in zip(faults, others, strict=True) if cost - own < _PROOF * evidence.dearness]
+    return reduce(Valve.without, unproven, valve)
 
 
 def _plays(valve: Valve, command: Array) -> Iterator[Valve]:

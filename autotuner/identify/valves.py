@@ -8,8 +8,9 @@ import numpy as np
 
 from autotuner.model import Array
 
-# Chi-square that each fault must save. The best of its candidates reaches about half of that by chance.
-PRICES = {"band": 12.0, "start": 14.0, "reach": 14.0, "bend": 9.0, "kink": 12.0}
+# Chi-square that each fault must save. They are low, since most valves have one: a fault that is wrongly allowed for
+# is too small to matter, and one that is left out makes the gain look low and the dead time long.
+PRICES = {"band": 5.0, "start": 14.0, "reach": 5.0, "bend": 5.0, "kink": 12.0}
 _KINK_PLACE = 8.0  # for one that is not at the starting value
 _SATURATED = 0.2  # of the gain on the other side of a kink
 
