@@ -86,9 +86,12 @@ def apply(run: o.RunFolder, yes: o.Yes = False, json: o.Json = False) -> None:
         from autotuner.workflow.context import Context
         from autotuner.workflow.plan import PlanKind
         from autotuner.workflow.run_folder import Run
+        from autotuner.workflow.workers import ProcessWorker
 
-        context = Context(Person(job, [PlanKind.SETTINGS] * yes), events=job.events)
-        job.wait_for(workflow.apply(job.keep(Run.open(run)), context), context.stop)
+        opened = job.keep(Run.open(run))
+        with ProcessWorker() as worker:
+            context = Context(Person(job, [PlanKind.SETTINGS] * yes), worker, events=job.events)
+            job.wait_for(workflow.apply(opened, context), context.stop)
         say_outcome(job)
 
 
