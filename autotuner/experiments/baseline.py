@@ -33,7 +33,7 @@ def take_baseline(rig: Rig) -> Steps[None]:
         yield from rig.tick()
     for trace in (*rig.limited, *rig.outputs):
         trace.calibrate(rig.time - (heard - rig.times[0]) / 2)
-    rig.baseline = [_described(*loop) for loop in zip(rig.loops, rig.pvs, rig.outputs, strict=True)]
+    rig.baseline = [_described(rig, k) for k in range(len(rig.loops))]
     if obstacles := [line for k in range(len(rig.loops)) for line in _obstacles(rig, k)]:
         raise Refused("\n".join(obstacles))
     for loop, pv in zip(rig.loops, rig.pvs, strict=True):
@@ -89,11 +89,20 @@ def _holding(loop: LoopSetup, pv: Trace, output: Trace, sample_time: float) -> S
     return Settings(kc, ti, td)
 
 
-def _described(loop: LoopSetup, pv: Trace, output: Trace) -> Baseline:
+def _described(rig: Rig, k: int) -> Baseline:
+    loop, pv, output = rig.loops[k], rig.pvs[k], rig.outputs[k]
     wander = math.sqrt(max(float(np.var(pv.values)) - pv.noise**2, 0.0))
     period = pv.pulsation_period if pv.pulsation else None
     return Baseline(
-        loop.name, pv.rest, pv.rest - loop.setpoint, output.rest, pv.noise, wander, abs(pv.pulsation), period
+        loop.name,
+        pv.rest,
+        pv.rest - loop.setpoint,
+        output.rest,
+        pv.noise,
+        wander,
+        abs(pv.pulsation),
+        period,
+        rig.aim(k),
     )
 
 

@@ -11,12 +11,13 @@ _BOLDER = 1.3  # on the aim, after each review that is not certain
 _SETPOINT_WEIGHT = 0.8
 _LEAST_PULSES = 3  # of full size on every loop, before the first review
 _PACE_PER_DELAY = 5
+_IDLE_PACES = 15  # with no move that shows; a load that is going to pass has passed by then
 _REVIEWS = 4  # for each kind of excitation
 
 
 def until_certain(rig: Rig, dithers: Sequence[Dither], reviews: int) -> Steps[bool]:
     """False if more of another excitation may help."""
-    seen = rig.review
+    seen, moved_at = rig.review, rig.time
     ask_at = rig.time + (seen.extension - 1) * rig.elapsed if seen else rig.time
     while True:
         # Long pulses are for the loops' crossover, which a review knows best and their delays roughly.
@@ -36,6 +37,12 @@ def until_certain(rig: Rig, dithers: Sequence[Dither], reviews: int) -> Steps[bo
                 return is_settled
             rig.boldness *= _BOLDER
             ask_at = rig.time + (seen.extension - 1) * rig.elapsed
+        if any(x.allowed.effect > x.pv.noise / 2 or not x.allowed.held_back_by for x in dithers):
+            moved_at = rig.time
+        elif seen and rig.time - moved_at > _IDLE_PACES * rig.pace:
+            causes = {x.allowed.held_back_by.name for x in dithers if x.allowed.held_back_by}
+            rig.warn(f"The test ended early, since the limits of {', '.join(sorted(causes))} allowed no more moves.")
+            return False
         if rig.is_out_of_time and not rig.awaits_review:
             return True
 
@@ -48,8 +55,8 @@ def dither_in_manual(rig: Rig) -> Steps[None]:
         if review.certain or rig.is_out_of_time:
             return
         rig.boldness = _BOLDER
+        rig.sizer.forecast.doubt()
     rig.begin(Stage.ALL_RELAYS)
-    rig.sizer.forecast.doubt(bool(rig.points))
     if (yield from until_certain(rig, [Dither(rig, k) for k in range(len(rig.loops))], _REVIEWS)):
         return
     assert rig.review is not None

@@ -44,7 +44,7 @@ class Dither:
         self._kick = 1.0  # of the output, for a unit move
         self.allowed = Allowed(1.0, None, 0.0, 0.0)
         self.pulses = self.full_pulses = 0  # the full ones are no longer held back by their own growth
-        self.is_answered = False
+        self.is_answered, self._vain_pulses = False, 0
         self._wanders, self._started = wanders, rig.time
         self._direction, self._sum = rig.random.choice((-1, 1)), 0.0
         self._share, self._ends_at, self._look_at = 1.0, rig.time, rig.time
@@ -85,7 +85,7 @@ class Dither:
         is_long = self._wanders and self.full_pulses > 0 and rig.random.random() < _LONG_SHARE
         self.dwell = self._draw_dwell(wanted, is_long)
         # A longer pulse is as new to the plant as a larger one.
-        wanted = min(wanted, growth * math.sqrt(self._most_energy / self.dwell)) if self.is_answered else wanted
+        wanted = min(wanted, growth * math.sqrt(self._most_energy / self.dwell) if self.is_answered else self._unseen())
         self.allowed = rig.sizer.largest(k, self._direction * wanted, self.dwell, self._aim())
         self.amplitude = max(self.allowed.share * wanted, min(wanted, self._least()) * (not self.is_answered))
         self.pulses, self.full_pulses = (
@@ -93,11 +93,8 @@ class Dither:
             self.full_pulses + (self.amplitude < 0.6 * grown or wanted < grown),
         )
         self._share, self._ends_at, self._look_at = 1.0, rig.time + self.dwell, rig.time + self.dwell / LOOKS_PER_MOVE
-        if (
-            not self.is_answered
-            and self.full_pulses > _PATIENCE * (1 + self._wanders)
-            and self.amplitude >= 0.95 * self._largest()
-        ):
+        self._vain_pulses += not self.is_answered and self.amplitude >= 0.95 * self._largest()
+        if self._vain_pulses > _PATIENCE * (1 + self._wanders):
             raise Aborted(
                 f"{self.loop.name}: the loop does not oscillate. PV gave no response to moves of "
                 f"{self.amplitude:.3g} in {format_duration(rig.time - self._started)}. "
@@ -125,6 +122,10 @@ class Dither:
             _LEAST_SAMPLES * rig.setup.sample_time,
             self.pv.hold,
         )
+
+    def _unseen(self) -> float:
+        """The largest pulse of the length drawn, while PV has not answered."""
+        return math.inf
 
     def _least(self) -> float:
         return self.loop.first_move
@@ -163,6 +164,16 @@ class SetpointDither(Dither):
         self._kick, self._offset = kick, 0.0
         self._in_plc = rig.progress.stage is Stage.SETPOINT_RELAYS
         self._step = self.loop.setpoint_step * self._in_plc
+
+    def _unseen(self) -> float:
+        """Integral action winds the output on for as long as a pulse lasts, and far in a loop that hunts."""
+        settings, output = (
+            self.rig.holders[self.k].pid.settings if not self._in_plc else self.loop.settings,
+            self.rig.outputs[self.k],
+        )
+        assert settings is not None
+        furthest = max(max(output.smoothed) - output.rest, output.rest - min(output.smoothed), 2 * self.loop.first_move)
+        return GROWTH * furthest / (abs(self._kick) + abs(settings.kc) * self.dwell / settings.ti)
 
     def _least(self) -> float:
         return max(self.loop.first_move / abs(self._kick), self._step)

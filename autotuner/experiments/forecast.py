@@ -103,12 +103,11 @@ class Forecast:
             self._weight += len(self._rows)
             self._rows.clear()
 
-    def doubt(self, has_changed: bool) -> None:
+    def doubt(self) -> None:
         """When loops are closed or opened, what has been seen so far counts for less."""
         self._sum_rows()
-        if has_changed:
-            self._products *= _STILL_TRUE
-            self._weight *= _STILL_TRUE
+        self._products *= _STILL_TRUE
+        self._weight *= _STILL_TRUE
 
     def _refit(self) -> None:
         for _ in range(_MOST_PASSES):

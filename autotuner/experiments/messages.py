@@ -64,6 +64,7 @@ class Baseline:
     wander: float
     cycle_size: float
     cycle_period: float | None
+    swing: float  # by about how much the test is to move PV
 
 
 @dataclass(frozen=True)

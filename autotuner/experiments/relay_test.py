@@ -60,7 +60,8 @@ def relay_test(rig: Rig, k: int, stage: int, tested: dict[int, Tested], closes: 
     try:
         if not half_period:
             raise NoCycles(rig.deadline_name if rig.is_out_of_time else "the limits")
-        rig.sizer.forecast.doubt(bool(closed))
+        if closed:
+            rig.sizer.forecast.doubt()
         relay = Relay(rig, k, amplitude, half_period, may_grow=not earlier)
         open_gain = earlier.swings[k] / earlier.amplitude if earlier and earlier.point else math.inf
         while (point := _point(relay, stage, bool(closed))) is None:
@@ -103,9 +104,11 @@ def _first_answer(rig: Rig, k: int) -> Steps[tuple[float, float]]:
                 return dither.amplitude * dither.dwell / half_period * _LONGER_HALVES, half_period
         yield from rig.tick()
     if rig.is_out_of_time and rig.sizer.forecast.evidence(k) < SURE:
+        if not dither.pulses:
+            raise Aborted(f"{rig.loops[k].name} could not be tested within {rig.deadline_name}.")
         raise Aborted(
-            f"{rig.loops[k].name} had not answered moves of {dither.amplitude:.3g} within {rig.deadline_name}. "
-            f"{dither.advice()} the valve and tags."
+            f"{rig.loops[k].name} had not answered moves of {rig.sizer.forecast.tried[k]:.3g} within "
+            f"{rig.deadline_name}. {dither.advice()} the valve and tags."
         )
     return 0.0, 0.0
 

@@ -14,10 +14,19 @@ from rich.text import Text
 from autotuner.experiments.messages import Progress
 from autotuner.plant.link import Snapshot
 from autotuner.report.encodable import Encodable
-from autotuner.report.screen import HOW_TO_STOP, Task, Watch, critical_point, sampling_frame, status_line, task_frame
+from autotuner.report.screen import (
+    HOW_TO_STOP,
+    Task,
+    Watch,
+    baseline_line,
+    critical_point,
+    sampling_frame,
+    status_line,
+    task_frame,
+)
 from autotuner.report.words import printable
 from autotuner.units import format_duration
-from autotuner.workflow.events import RunEvent, Sampled, SamplingStarted, StageChanged, Working
+from autotuner.workflow.events import BaselineTaken, RunEvent, Sampled, SamplingStarted, StageChanged, Working
 
 _FRAME_SECONDS = 0.2
 _HEARTBEAT_SECONDS = 10.0
@@ -48,6 +57,8 @@ class LiveView:
                 self._end_stage()
                 self._showing = self._watch = Watch(plant)
                 self._log(f"{plant.name}: sampling. {HOW_TO_STOP}.")
+            case BaselineTaken(loops):
+                self._lines += map(baseline_line, loops)
             case StageChanged(elapsed, progress):
                 self._end_stage()
                 self._log(f"[{format_duration(elapsed)}] {progress.label}")

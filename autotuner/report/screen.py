@@ -10,7 +10,7 @@ import numpy as np
 from rich.console import ConsoleOptions
 from rich.text import Text
 
-from autotuner.experiments.messages import Progress
+from autotuner.experiments.messages import Baseline, Progress
 from autotuner.model import Array
 from autotuner.plant.link import Snapshot
 from autotuner.plant.plant import Loop, Plant
@@ -48,6 +48,14 @@ class Task:
     name: str
     share: float | None
     since: float  # on the monotonic clock
+
+
+def baseline_line(found: Baseline) -> str:
+    cycle = f", a cycle of {format_duration(found.cycle_period)}" if found.cycle_period else ""
+    return (
+        f"{found.loop}: PV {found.pv:.5g}, output {found.output:.4g}, noise {found.noise:.2g}, "
+        f"wander {found.wander:.2g}{cycle}. The test will move PV by about {found.swing:.2g}."
+    )
 
 
 def critical_point(progress: Progress) -> str:

@@ -22,6 +22,7 @@ from autotuner.plant.link import Link, Snapshot
 from autotuner.plant.plant import Loop, Plant, Values
 from autotuner.safety.guards import Guards, check_abort
 from autotuner.units import format_duration
+from autotuner.workflow.events import BaselineTaken
 from autotuner.workflow.session import Control, Session
 
 Review = FitReview | Measured
@@ -147,10 +148,13 @@ class Engine:
                 snapshot = await self.sample(command.heading)
                 review = asked.result() if asked and asked.done() else None
                 asked = None if review else asked
+                was_listening = not rig.baseline
                 following = experiment.step(self._for_experiment(snapshot, command, review))
                 self._session.progress = rig.progress
                 if following is None:
                     return rig
+                if rig.baseline and was_listening:
+                    self._session.context.events.emit(BaselineTaken(rig.baseline))
                 command = following
                 await self._supervisor.carry_out(command.outputs, command.setpoints, rig.progress.label)
                 if command.wants_review and judge and not asked:

@@ -1,9 +1,9 @@
 """What a job tells whoever follows it: the terminal, the service's log, or any other subscriber."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from autotuner.experiments.messages import Progress
+from autotuner.experiments.messages import Baseline, Progress
 from autotuner.plant.link import Snapshot
 from autotuner.plant.plant import Plant
 from autotuner.workflow.result import Result
@@ -24,6 +24,13 @@ class StageChanged(RunEvent):
 
     elapsed: float
     progress: Progress
+
+
+@dataclass(frozen=True)
+class BaselineTaken(RunEvent):
+    """Comes before the first write."""
+
+    loops: Sequence[Baseline]
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Awaitable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 
@@ -24,6 +23,7 @@ from autotuner.workflow.proposal import CERTAIN, VERY_CERTAIN, FitInput, judge
 from autotuner.workflow.result_parts import ExperimentSummary, FoundLoop, FoundPlant, PlcSettings
 from autotuner.workflow.run_folder import Run
 from autotuner.workflow.session import Session
+from autotuner.workflow.workers import JOB_FAILURES
 
 _MISSED_SHARE = 0.05  # more missed samples than this deserve a word
 
@@ -103,7 +103,7 @@ async def run_experiment(
         nonlocal latest, certain_at
         try:
             opinion, latest = await job
-        except (ArithmeticError, ValueError, BrokenExecutor):  # says only that the data is not good enough yet
+        except JOB_FAILURES:  # says only that the data is not good enough yet
             opinion, latest = FitReview(False), None
         certain_at = samples * opinion.certain
         return opinion

@@ -27,6 +27,7 @@ _IMPATIENCE = (2.0, 5.0, 25.0), (0.0, 0.11, 0.17)
 _EXTENSION = 1.2, 1.8  # the least and most by which a test grows between two reviews
 _PACE_PER_TI = 2.0  # half a period at the crossover, where the design needs the model most
 _USABLE_PEAK = 2.6
+_HARDLY_ITS_OWN = 0.25  # a relative gain
 _SLOW_METHODS = ("hinf", "pso")
 
 
@@ -82,7 +83,7 @@ def _review(
     fit_input: FitInput, found: Identified, request_for: Callable[[Identified], Request], margin: float
 ) -> tuple[FitReview, Identified]:
     duration = float(fit_input.data.time[-1] - fit_input.data.time[0])
-    if all(map(_is_mispaired, (found.model, *found.plausible))):
+    if _is_mispaired((found.model, *found.plausible)):
         return FitReview(False, mispaired=True), found
     # PI at the usual limit is a fair probe of the model, whichever method is to follow.
     request = replace(request_for(found), models=(found.model,), controller="pi", objective="load", quick=True)
@@ -108,10 +109,12 @@ def _review(
     return replace(review, settings=gentler), found
 
 
-def _is_mispaired(model: Model) -> bool:
-    """By the relative gains for slow moves, which integrating plants have too."""
-    gains = model.response(0.01j / max(model.time_scale, 1e-9))
-    return bool(np.diag(gains * np.linalg.pinv(gains).T).real.min() < 0.25)
+def _is_mispaired(models: Sequence[Model]) -> bool:
+    """Whether they agree that some PV belongs to another loop's output. A PV that has yet to answer belongs to none."""
+    gains = np.array([model.response(0.01j / max(model.time_scale, 1e-9)) for model in models])
+    # For slow moves, which integrating plants have too.
+    relative = (gains * np.linalg.pinv(gains).swapaxes(1, 2)).real
+    return bool(((relative.max(0).diagonal() < _HARDLY_ITS_OWN) & (relative.min(0).max(1) > _HARDLY_ITS_OWN)).any())
 
 
 def _worst_peak(found: Identified, settings: Sequence[Settings], request: Request) -> float:

@@ -83,6 +83,11 @@ class FitSummary(JsonModel):
     warnings: Sequence[str] = ()
     doubts: Sequence[str] = ()
 
+    @property
+    def fitted_valves(self) -> Sequence[Mapping[str, float | None]]:
+        """An older run has only their bands."""
+        return self.valves or [{"band": band} for band in self.stiction or [0.0] * len(self.noise)]
+
 
 class IdealSettings(JsonModel):
     kc: Number

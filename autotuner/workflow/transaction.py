@@ -1,7 +1,8 @@
 """Writes the settings of all loops or of none, and keeps them only once they are verified."""
 
+import asyncio
+import math
 from collections.abc import Mapping, Sequence
-from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -30,7 +31,10 @@ from autotuner.workflow.plan import Plan, settings_plan
 from autotuner.workflow.result_parts import FitSummary, Spread, VerificationKind, VerificationResult
 from autotuner.workflow.session import Session
 from autotuner.workflow.verification import LoopHeadroom, Neighbours, measure, plan_verification
+from autotuner.workflow.workers import JOB_FAILURES
 from autotuner.workflow.write_order import Step, changed_terms, stable_order
+
+_LONGEST_FIT = 600.0  # real seconds; unverified settings must not stay for as long as a worker hangs
 
 
 @dataclass
@@ -153,8 +157,11 @@ class Transaction:
                 noise or 0.0,
                 self.session.link.step(loop.point("setpoint")),
                 loop.largest_blind_move,
+                valve.get("reach") or math.inf,
             )
-            for loop, noise, in_auto in zip(self._loops, self.fit.noise, closed, strict=True)
+            for loop, noise, valve, in_auto in zip(
+                self._loops, self.fit.noise, self.fit.fitted_valves, closed, strict=True
+            )
         ]
         settings = self._in_force(blocks, values)
         job = partial(plan_verification, self.model, settings, blocks, headrooms, sample_time, self._neighbours(values))
@@ -223,13 +230,14 @@ class Transaction:
         async def ask() -> Measured:
             assert self.model is not None and self.fit is not None
             data = session.recorder.recording(first_row).process_data(names)
-            valves = self.fit.valves or [{"band": band} for band in self.fit.stiction or [0.0] * len(names)]
             delay = hidden_delay(session.plant, self._loops, in_auto=True)
-            job = partial(measure, self.model, settings, blocks, data.with_earlier_inputs(delay), valves)
+            job = partial(
+                measure, self.model, settings, blocks, data.with_earlier_inputs(delay), self.fit.fitted_valves
+            )
             try:
-                return await session.context.worker.submit(job)
-            except (ArithmeticError, ValueError, BrokenExecutor) as error:
-                raise Aborted(f"Its moves could not be fitted ({error}).") from error
+                return await asyncio.wait_for(session.context.worker.submit(job), _LONGEST_FIT)
+            except JOB_FAILURES as error:
+                raise Aborted(f"Its moves could not be fitted ({error!r}).") from error
 
         try:
             await engine.run(verification, engine.setup(values), ask)

@@ -22,6 +22,7 @@ _LEAST_MOVE = 3  # noise deviations
 _ARRIVED = 0.7  # of the move. By then the loop has shown its dead time and its gain at the crossover
 _LEAST_SAMPLES = 12  # for each move
 _LONGEST_MOVE = 0.6  # time scales
+_STROKE_DELAYS = 2.0
 _LAST_WATCH = 0.6  # of a move's time
 # Settings pass up to this Ms, or if it is as predicted. Between 1.9 and 2.5 either answer will do.
 _HIGHEST_MS, _EITHER_WAY = 2.2, 1.13
@@ -39,6 +40,7 @@ class LoopHeadroom:
     noise: float
     setpoint_step: float  # of an integer register
     blind_move: float = math.inf
+    reach: float = math.inf  # of its valve, in one sample
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,10 @@ def plan_verification(
 
     pvs, outputs = path(responses.setpoint_pv), path(responses.setpoint_output)
     sizes = np.array([loop.may_move * _aim(loop, block) for loop, block in zip(loops, blocks, strict=True)])
+
+    # A valve that takes much longer than the dead time to follow would make the loop swing.
+    follows = [_STROKE_DELAYS * x.reach * (model.elements[k][k].delay / sample_time + 1) for k, x in enumerate(loops)]
+    sizes = np.minimum(sizes, follows / (np.abs(np.diff(outputs, axis=0)).max(0).diagonal() + 1e-12))
 
     def fitted(moves: Array) -> Array:
         needs = [

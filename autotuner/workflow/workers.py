@@ -14,6 +14,9 @@ from typing import Protocol, Self, TypeVar
 
 T = TypeVar("T")
 
+# Of a fit to data that is too poor, or of a worker that has died or hangs.
+JOB_FAILURES = ArithmeticError, ValueError, BrokenProcessPool, TimeoutError
+
 
 class Worker(Protocol):
     def submit(self, job: Callable[[], T]) -> asyncio.Future[T]:
