@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from shutil import copyfile
+from pathlib import Path
 
 from autotuner.analysis import analyze, is_stable, robustness
 from autotuner.block import Block, Native
@@ -12,7 +12,7 @@ from autotuner.design import Request
 from autotuner.errors import InputError, Refused, Status
 from autotuner.settings import Settings
 from autotuner.workflow.choices import Choices, DesignSpec
-from autotuner.workflow.offline import _CARRIED_FILES, _CARRIED_KEYS
+from autotuner.workflow.offline import carry_over
 from autotuner.workflow.proposal import propose, scores
 from autotuner.workflow.result_parts import Proposal, ProposedLoop
 from autotuner.workflow.run_folder import Run
@@ -48,6 +48,7 @@ class Adjuster:
         if run.has_plant:
             self._spec = DesignSpec.for_loops(Choices(), [*map(run.plant().loop, self.model.outputs)], self.blocks)
         self._before = scores(self._request(), self.present) if self.present else None
+        self._derived: dict[tuple[Settings, ...], Path] = {}
 
     def proposal(self, adjustment: Adjustment) -> Proposal:
         """Raises Refused unless the settings fit the blocks and are stable on every plausible model."""
@@ -63,24 +64,22 @@ class Adjuster:
         return proposal
 
     def run_with(self, adjustment: Adjustment) -> Run:
-        """A run that proposes these settings: this one, or a new one beside it with all that `apply` needs."""
+        """The run for these settings: this one, or one beside it with all that `apply` needs."""
         proposal, earlier = self.proposal(adjustment), self.run
         settings = [loop.settings for loop in proposal.loops]
         if settings == [loop.settings for loop in earlier.result.loops]:
             return earlier
+        # Only that run knows whether they are applied already, or have failed their verification.
+        if (folder := self._derived.get(tuple(settings))) and folder.is_dir():
+            return Run.open(folder)
         proposal.worst_ms = max(robustness(model, settings, self.blocks).ms for model in self.models)
         name = earlier.result.plant.name if earlier.result.plant else earlier.result.source or ""
         run = Run.create("design", name, parent=earlier.folder.parent)
-        run.result.copy_from(earlier.result, _CARRIED_KEYS)
-        run.result.based_on = str(earlier.folder)
-        for file in _CARRIED_FILES:
-            if (earlier.folder / file).is_file():
-                copyfile(earlier.folder / file, run.folder / file)
-        run.save_models(self.model, self.models[1:])
-        run.warn(*run.result.fit.warnings if run.result.fit else ())
+        carry_over(run, earlier)
         store_proposal(run, proposal, self._stored_blocks)
         run.result.status = Status.PROPOSED
         run.save()
+        self._derived[tuple(settings)] = run.folder
         return run
 
     def _request(self, **options: object) -> Request:

@@ -59,18 +59,22 @@ def design_for_model(run: Run, model: Model, spec: DesignSpec, compare: bool) ->
     _design(run, (model,), spec, compare)
 
 
-def design_for_run(run: Run, earlier: Run, choices: Choices, compare: bool) -> None:
-    """The new run carries over all that `apply` needs. The earlier one stays as it is."""
-    result = run.result
-    result.copy_from(earlier.result, _CARRIED_KEYS)
+def carry_over(run: Run, earlier: Run) -> tuple[Model, ...]:
+    """Gives a new run all that `apply` needs but settings, and returns its models. The earlier one stays as it is."""
+    run.result.copy_from(earlier.result, _CARRIED_KEYS)
     run.result.based_on = str(earlier.folder)
     for name in _CARRIED_FILES:
         if (earlier.folder / name).is_file():
             shutil.copyfile(earlier.folder / name, run.folder / name)
     if models := earlier.models():
         run.save_models(models[0], models[1:])
-        run.warn(*result.fit.warnings if result.fit else ())
-    else:
+        run.warn(*run.result.fit.warnings if run.result.fit else ())
+    return models
+
+
+def design_for_run(run: Run, earlier: Run, choices: Choices, compare: bool) -> None:
+    result = run.result
+    if not (models := carry_over(run, earlier)):
         store_model(run, fit(_fit_input(run, choices.seed), progress=_working(run, "fitting the model")))
         models = run.models()
     run.result.time_unit = models[0].time_unit

@@ -1,5 +1,5 @@
 from pathlib import Path
-from shutil import copytree
+from shutil import copytree, rmtree
 
 import pytest
 
@@ -40,6 +40,16 @@ def test_the_run_that_is_applied_holds_the_settings_that_were_shown(adjuster):
     assert (kept.result.status, kept.result.verification) == (Status.PROPOSED, None)
     assert kept.result.found_settings == adjuster.run.result.found_settings
     assert adjuster.run_with(Adjustment()) is adjuster.run
+
+
+def test_settings_that_are_chosen_again_keep_their_run_and_its_outcome(adjuster):
+    first = adjuster.run_with(scaled(adjuster, 0.8))
+    first.conclude(Status.ROLLED_BACK)
+    assert adjuster.run_with(scaled(adjuster, 0.7)).folder != first.folder
+    again = adjuster.run_with(scaled(adjuster, 0.8))
+    assert (again.folder, again.result.status) == (first.folder, Status.ROLLED_BACK)
+    rmtree(first.folder)
+    assert adjuster.run_with(scaled(adjuster, 0.8)).result.status == Status.PROPOSED
 
 
 def test_settings_that_are_unstable_on_any_plausible_model_get_no_run(adjuster):
