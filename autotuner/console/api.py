@@ -30,6 +30,7 @@ from autotuner.workflow.tune import TuneOptions
 T = TypeVar("T")
 
 _EXPORTS_KEPT = 3
+_SIMULATION_GONE = "The simulated plant of this run is no longer there."
 
 
 class NotFound(InputError):
@@ -111,7 +112,7 @@ class Api:
 
     async def plant(self, request: Request) -> Json:
         (opened := self._plant(request)).draft.follow_file()
-        return opened.view()
+        return opened.view() | {"unfinished": await self._station.call(self._station.unfinished(opened))}
 
     async def edit(self, request: Request) -> Json:
         edit = await read(request, requests.Edit)
@@ -128,8 +129,11 @@ class Api:
         return self._edited(request, Draft.revert)
 
     async def live(self, request: Request) -> Json:
-        window = await read(request, requests.Window)
-        monitor = await self._station.call(self._station.monitor(self._plant(request)))
+        window, opened = await read(request, requests.Window), self._plant(request)
+        try:
+            monitor = await self._station.call(self._station.monitor(opened))
+        except InputError as error:
+            return {"problem": str(error)}
         if monitor is None:
             return {}
         return {"trend": monitor.trend.view(window.seconds), "is_live": monitor.is_live, "problem": monitor.problem}
@@ -239,8 +243,10 @@ class Api:
     async def run(self, request: Request) -> Json:
         view = await self._compute(partial(run_views.describe, self._folder(request)))
         if path := view["plant_file"]:
-            with suppress(InputError):
+            try:
                 view["plant"] = self._station.open_plant(Path(path)).key
+            except InputError as error:
+                view["obstacle"] = view["obstacle"] or (_SIMULATION_GONE if view["simulated"] else str(error))
         return view
 
     async def predict(self, request: Request) -> Json:
@@ -249,6 +255,7 @@ class Api:
 
     async def keep(self, request: Request) -> Json:
         choice = await read(request, requests.Choice)
+        self._station.require_idle()  # its report would hold up the job's fits
         folder = await self._compute(partial(run_views.keep, self._folder(request), choice.adjustment))
         await self._station.call(self._station.write_report(folder))
         return {"key": self._station.offer_run(folder)}
@@ -261,7 +268,7 @@ class Api:
             opened = self._station.open_plant(plant.path)
             plant = plant.reached_like(load_plant(plant.path))
         if opened is None and run.result.simulated:
-            raise Refused("The simulated plant of this run is no longer there.")
+            raise Refused(_SIMULATION_GONE)
         return await self._start(Job(command, title, opened), task, plant)
 
     async def apply(self, request: Request) -> Json:

@@ -100,7 +100,9 @@ class Job(Observer):
         assert self.trend
         progress, silence = doing.progress, time.monotonic() - self._sampled_at
         left = (progress.ends_at or doing.snapshot.time) - doing.snapshot.time
-        is_silent = silence > _SILENCE * max(self.trend.plant.sample_time, 1.0)
+        # A simulation stands still while a model is fitted.
+        waits_for_us = (self.plant and self.plant.simulation) or "clock_request" in self.trend.plant.points
+        is_silent = not waits_for_us and silence > _SILENCE * max(self.trend.plant.sample_time, 1.0)
         return view | {
             "stage": stage_in_words(progress),
             "loop": progress.loop,

@@ -80,7 +80,6 @@ class OpenPlant:
             "problems": draft.problems,
             "saved": draft.is_saved,
             "exists": draft.saved is not None,
-            "unfinished": self.unfinished(),
         }
 
 

@@ -111,8 +111,13 @@ def history(plant: Plant, home: Path | None) -> Json:
 
 def health(healths: Sequence[Health], notes: Sequence[str]) -> Json:
     rows = zip(history_table.health_rows(healths), history_table.usage_rows(healths), strict=True)
+    tones = {"healthy": "good", "unknown": "open", "manual": "open"}
+    advice: dict[tuple[str, ...], Json] = {}  # loops with the same advice share it
+    for one in healths:
+        said = {"tone": tones.get(one.verdict, "caution"), "verdict": one.verdict, "text": one.advice, "loops": []}
+        advice.setdefault((one.verdict, one.advice, *one.notes), said | {"notes": one.notes})["loops"].append(one.loop)
     return {
         "table": [[*first, *second[1:]] for first, second in rows],
-        "advice": [{"loop": x.loop, "verdict": x.verdict, "advice": x.advice, "notes": x.notes} for x in healths],
+        "advice": sorted(advice.values(), key=lambda said: ("caution", "open", "good").index(said["tone"])),
         "notes": notes,
     }

@@ -36,8 +36,8 @@ from autotuner.workflow.workers import InlineWorker, Worker
 T = TypeVar("T")
 
 _RECORDED = ("tune", "apply", "rollback", "recover")  # a restore keeps its own record
-# As on the command line, these compute only while no loop is held. The way back must not queue behind a report.
-_COMPUTED_INLINE = ("apply", "rollback", "restore", "recover")
+# These compute only while no loop is held, and the way back must not queue behind a report.
+_COMPUTED_INLINE = ("rollback", "restore", "recover")
 
 
 @dataclass(frozen=True)
@@ -104,6 +104,10 @@ class Station:
             with using_home(plant.home):
                 yield
 
+    async def unfinished(self, opened: OpenPlant) -> list[str]:
+        """To look takes the plant's lock. In this thread and between jobs, that can turn no job of ours away."""
+        return [] if self.is_busy else opened.unfinished()
+
     async def simulate(self, bench: str) -> OpenPlant:
         if bench not in self.simulator.benches:  # a bench file may run code
             raise InputError(f'There is no simulated plant "{bench}".')
@@ -163,9 +167,10 @@ class Station:
                 if run.changed or not (run.folder / "report.html").exists():
                     await self.write_report(run.folder)
         finally:
-            job.outcome, needs_person = ending, isinstance(job.error, NeedsPerson)
+            needs_person = isinstance(job.error, NeedsPerson)
             if needs_person or (job.command in ("recover", "forget") and job.error is None):
                 self.alarms = (*(old for old in self.alarms if old.plant is not job.plant), *[job] * needs_person)
+            job.outcome = ending  # last, so that no page sees the job's end without its alarm
 
     async def acknowledge(self, job: Job | None) -> None:
         self.alarms = tuple(alarm for alarm in self.alarms if alarm is not job)

@@ -16,6 +16,7 @@ from autotuner.workflow import apply as applying
 from autotuner.workflow import recover as recovering
 from autotuner.workflow import tune as tuning
 from autotuner.workflow.context import Context
+from autotuner.workflow.events import Working
 from autotuner.workflow.json_model import Json
 from autotuner.workflow.result_parts import VerificationKind
 from autotuner.workflow.run_folder import Run
@@ -66,6 +67,7 @@ async def assess(plant: Plant, seconds: float, job: Job, context: Context) -> Js
         recording = await record(plant, context, Path(scratch), seconds)
     notes = ["The dead times are those of the latest model in the plant's history."] * any(delays)
     notes += [f"The verdicts rest on the {len(recording.time)} samples before the stop."] * context.stop.requested()
+    context.events.emit(Working("judging the loops"))  # not by `compute`, since a stop ends only the recording
     healths = await context.worker.submit(assessment_job(plant, recording, delays))
     return outcome("open", "Loop health") | {"health": run_views.health(healths, notes)}
 

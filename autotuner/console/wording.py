@@ -9,12 +9,13 @@ from autotuner.workflow.json_model import Json
 _BUTTONS = (
     (r"Ctrl-C stops it", "Stop ends it"),
     (r"Run `autotuner recover [^`]*` first", "Press Recover first"),
-    (r"(?:run )?`autotuner recover --forget`", "press Forget"),
+    (r"(?:run )?`(?:autotuner recover )?--forget`", "press Forget"),
     (r"(?:run )?`autotuner recover --force`", "press Recover"),
     (r"run `autotuner recover`", "press Recover"),
     (r"`autotuner recover`", "Recover"),
     (r"Use `autotuner apply` when", "Apply them when"),
     (r" Use --yes to [^.]*\.", ""),
+    (r"Pick with --loops", "Choose fewer"),
     (r"Use --controller pi\b", "Choose PI"),
     (r"\braise ms\b", "move the slider toward Brisk"),
 )

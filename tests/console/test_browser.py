@@ -1,6 +1,7 @@
 """Whole jobs in real Chromium, against simulated PLCs behind real protocol servers."""
 
 import math
+import re
 import tomllib
 from pathlib import Path
 
@@ -150,6 +151,10 @@ def test_from_an_empty_console_to_typed_settings_and_back_over_opc_ua(start_cons
     person.press("Save and go to Test")
 
     person.page.get_by_label("Quick").check()
+    person.press("Show the plan…")
+    person.press("Cancel")
+    person.sees("Cancelled")
+    assert person.page.get_by_label("Quick").is_checked()
     start_test(person, served)
     person.sees("The test is done")
     person.page.get_by_role("img", name="Step response, oven").wait_for()
@@ -177,11 +182,17 @@ def test_a_run_outlives_its_page_and_is_stopped_or_recovered_from_another(start_
     person = visit(console)
     person.sees("so far")
     assert is_in_manual(served)
-    person.press("Stop")
+    # The page reads the plant again when a job ends. Here the answer comes only after the next job has begun.
+    held, plant = [], re.compile(r"/api/plants/\w+$")
+    person.page.route(plant, lambda route: held.append(route), times=1)
+    with person.page.expect_request(plant):
+        person.press("Stop")
     person.sees("Stopped from the console. The loops are back as they were found.")
     assert state(served) == found
 
     person.press("Show the plan…")
+    person.sees("Start the experiment?")
+    held.pop().continue_()
     person.press("Start the test")
     wait_for(lambda: is_in_manual(served))
     outage = served.plc.faults.link_down(served.plc.time, math.inf)

@@ -126,4 +126,5 @@ def test_a_simulations_pace_is_never_used_on_another_plc(console, served):
     plant = f"plants/{console.post('simulate', name='wood-berry')['key']}"
     console.post(f"{plant}/edit", key=["connections", "plc", "url"], value=served.urls["modbus"])
     console.post(f"{plant}/save")
+    assert "make a new plant file" in console.post(f"{plant}/live")["problem"]
     assert "make a new plant file" in console.post(f"{plant}/tune", 400, experiment="mra", loops=["top"])["error"]

@@ -96,7 +96,7 @@ function settingsTable(loops, inputs, was) {
       ),
     h(
       "tr",
-      h("th", { scope: "row", title: loop.name }, loop.name),
+      h("th", { scope: "row" }, loop.name),
       loop.terms.map((term, j) => h("td", inputs[k][j], term.present && h("small", `${was} ${term.present}`))),
     ),
   ]);

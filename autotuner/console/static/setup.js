@@ -200,9 +200,7 @@ export async function setupScreen(key) {
 
   async function tick() {
     if (editor.disabled) return;
-    const live = await post(`plants/${key}/live`, { seconds: SHOWN_SECONDS }).catch((error) => ({
-      problem: error.message,
-    }));
+    const live = await post(`plants/${key}/live`, { seconds: SHOWN_SECONDS });
     const { values = {}, problems: bad = {}, loops = [], modes = [] } = (live.is_live && live.trend) || {};
     const { problem } = live;
     show(trouble, problem, () => problem && notice("caution", "The PLC cannot be read", problem));

@@ -52,21 +52,19 @@ export async function testScreen(key) {
 
 export async function applyScreen(key) {
   const text = "Settings that you choose are written here, and verified with a small setpoint move.";
-  const hint = (_, job) =>
-    !job && h("section.card", h("p.note", text), link("Choose settings", `plant/${key}/choose`, ".button"));
+  const hint = () => h("section.card", h("p.note", text), link("Choose settings", `plant/${key}/choose`, ".button"));
   return watchScreen("Apply", `plant/${key}/apply`, await get(`plants/${key}`), hint);
 }
 
 function healthResult(job) {
   if (!job.outcome.health) return null;
   const { table: rows, advice, notes } = job.outcome.health;
-  const tone = (verdict) => ({ healthy: "good", unknown: "open", manual: "open" })[verdict] ?? "caution";
   return h(
     "section.card.stack.scrolls",
     { tabindex: 0, "aria-label": "Loop health" },
     h("h2", "Loop health"),
     table(rows, "Figures of each loop"),
-    advice.map((one) => notice(tone(one.verdict), `${one.loop}: ${one.verdict}`, one.advice, bullets(one.notes))),
+    advice.map((one) => notice(one.tone, `${one.loops.join(", ")}: ${one.verdict}`, one.text, bullets(one.notes))),
     h(".note", bullets(notes)),
   );
 }

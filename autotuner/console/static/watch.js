@@ -24,7 +24,7 @@ export function recovery({ key, unfinished }) {
 }
 
 /**
- * route is this screen's, and plant is null for a job that has none. idle(plant, job) builds what is shown while no job
+ * route is this screen's, and plant is null for a job that has none. idle(plant) builds what is shown while no job
  * runs, and result(job) may take the place of the trends once one has ended.
  */
 export function watchScreen(title, route, plant, idle = () => null, result = () => null) {
@@ -39,7 +39,8 @@ export function watchScreen(title, route, plant, idle = () => null, result = () 
   const calling = h(".calling");
   const side = h(".side.stack", { tabindex: 0, role: "group", "aria-label": "Status" });
   side.append(trouble, ending, blocked, progress.node, starter);
-  let [job, other, drawn, ended, isLive] = [null, null, "", "", false];
+  let [job, other, drawn, isLive] = [null, null, "", false];
+  let [lastEnded, plantReadAfter] = ["", ""]; // keys of jobs
   const toLive = h(
     "span.recorded",
     "Recorded, not live",
@@ -51,6 +52,7 @@ export function watchScreen(title, route, plant, idle = () => null, result = () 
     const isOwn =
       state.job && (routeOf(state.job) === route || (isRunning(state.job) && state.job.plant === plant?.key));
     [job, other] = isOwn ? [state.job, null] : [null, isRunning(state.job) ? state.job : null];
+    if (state.job?.outcome) lastEnded = state.job.key;
     const call = !isRunning(job) && state.alarms.find((one) => one.plant === (plant?.key ?? null));
     const hasCalled = job?.outcome?.tone === "bad"; // then it matters where the plant is now
     if (isRunning(job) || hasCalled) isLive = hasCalled;
@@ -65,7 +67,7 @@ export function watchScreen(title, route, plant, idle = () => null, result = () 
     const obstacle = other?.title ?? (isFree && plant && [plant.unfinished, plant.saved, plant.problems.length]);
     show(blocked, obstacle, () => obstacleNotice(isFree));
     starter.hidden = !isFree || Boolean(call) || blocked.hasChildNodes();
-    show(starter, [plant?.text, !job], () => plant?.problems.length === 0 && idle(plant, job));
+    show(starter, plant?.text, () => plant?.problems.length === 0 && idle(plant));
     toLive.hidden = !plant || isLive || !job?.outcome || !job.samples;
   }
 
@@ -79,9 +81,10 @@ export function watchScreen(title, route, plant, idle = () => null, result = () 
   }
 
   async function tick() {
-    if (plant && job?.outcome && ended !== job.key) {
+    const ended = lastEnded; // another job may begin, or end, while this waits
+    if (plant && plantReadAfter !== ended) {
       plant = await get(`plants/${plant.key}`); // it may have left a run unfinished, or recovered one
-      ended = job.key;
+      plantReadAfter = ended;
     }
     let problem = "";
     if (job?.samples && !isLive) {
@@ -97,7 +100,7 @@ export function watchScreen(title, route, plant, idle = () => null, result = () 
       if (live.trend) trends.draw(live.trend);
       drawn = "";
       trends.isStale = !live.is_live;
-      problem = live.problem;
+      if (live.problem !== job?.outcome?.text) problem = live.problem;
     }
     show(trouble, problem, () => problem && notice("caution", "The PLC cannot be read", problem));
   }
