@@ -217,6 +217,7 @@ def test_a_dropped_export_gives_a_model_and_settings_that_cannot_be_applied(star
     (tmp_path / "notes.csv").write_text("nothing\nof use\n")
     person.field("Or choose the file").set_input_files(tmp_path / "notes.csv")
     person.sees("notes.csv: there are no rows of numbers")
+    assert person.page.locator("nav [aria-current]").count() == 0
 
     text = (RUN / "recording.csv").read_text().replace("a.", f"{HOSTILE}.")
     dropped = "text => { const all = new DataTransfer(); all.items.add(new File([text], 'trend.csv')); return all }"

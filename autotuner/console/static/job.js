@@ -67,9 +67,8 @@ export function outcome(job) {
 
 /** It stays until a person has acknowledged it, or the plant is recovered. */
 export function alarm({ key, run, outcome: { headline, text } }) {
-  const lines = h(".scrolls", { tabindex: 0, role: "group", "aria-label": headline }, h("p", text));
   const acknowledge = button("Acknowledge", () => post(`jobs/${key}/acknowledge`));
-  return notice("bad", headline, lines, h(".actions", acknowledge, run && reportLink(run)));
+  return notice("bad", headline, text, h(".actions", acknowledge, run && reportLink(run)));
 }
 
 function modelCharts(responses) {
