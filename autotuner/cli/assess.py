@@ -1,4 +1,4 @@
-"""`autotuner assess`: loop health from a live plant or from a file."""
+"""`autotuner assess`: loop health from a live plant, or from any number of files."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,31 +9,73 @@ from autotuner.cli import options as o
 from autotuner.cli.job import Job
 from autotuner.errors import InputError
 from autotuner.files.data import ReadOptions
-from autotuner.health import Health, assess
 from autotuner.plant.file import load_plant
 from autotuner.report.history_table import health_rows, usage_rows
 from autotuner.report.terminal import table
 from autotuner.report.words import printable
 from autotuner.units import parse_duration
-from autotuner.upkeep.export import named_columns, read_export, recognised_columns
+from autotuner.upkeep.export import named_columns
+from autotuner.upkeep.site import Assessed, ExportOptions, Site, assess_files
 from autotuner.upkeep.watch import assessment_job, fitted_delays, record
 from autotuner.workflow.context import Context
+from autotuner.workflow.events import Working
 from autotuner.workflow.run_folder import Run
 
 _ROLES = ("pv", "output", "setpoint", "mode")
 _USUAL_SAMPLES = 600
 
 
-def run_assessment(job: Job, source: Path, given: Mapping[str, Any]) -> None:
-    live = source.suffix.lower() == ".toml"
-    misplaced = (*_ROLES, "auto", "output_span", *o.read_options(dict(given))) if live else ("duration", "out")
+def run_assessment(job: Job, sources: Sequence[Path], given: Mapping[str, Any]) -> None:
+    plant = next((source for source in sources if source.suffix.lower() == ".toml"), None)
+    if plant and len(sources) > 1:
+        raise InputError(f"{plant}: a plant file is watched by itself. Keep its recording with --out, and give that.")
+    misplaced = (*_ROLES, "auto", "output_span", *o.read_options(dict(given))) if plant else ("duration", "out")
     if wrong := [key for key in misplaced if given[key] is not None]:
-        kind = "an export, but this is a plant file" if live else "a plant file (.toml), but this is an export"
-        raise InputError(f"{source}: --{wrong[0].replace('_', '-')} is for {kind}. Leave it out.")
+        kind = "an export, but this is a plant file" if plant else "a plant file (.toml), but this is an export"
+        raise InputError(f"{sources[0]}: --{wrong[0].replace('_', '-')} is for {kind}. Leave it out.")
+    if page := given["report"]:
+        _check_page(page, given["out"])
     delays = o.numbers("--delays", given["delays"])
-    healths, notes = _live(job, source, given, delays) if live else _from_file(source, given, delays)
-    job.output.update(time_unit="s", health=[health.to_json() for health in healths], notes=notes)
-    job.say(*(f"Note: {printable(note)}" for note in notes))
+    if plant:
+        site = Site([_live(job, plant, given, delays)])
+    else:
+        options = _export_options(given, delays)
+        site = assess_files(sources, options, lambda share: job.events.emit(Working("judging the loops", share)))
+    job.output.update(time_unit="s", **site.to_json())
+    job.result.warn(*(f"Not assessed: {one.error}" for one in site.unread))
+    _show(job, site)
+    if page:
+        from autotuner.report.site import write_site_page
+
+        write_site_page(page, site, lambda share: job.events.emit(Working("writing the report", share)))
+        job.output["report"] = str(page)
+        job.say("", printable(f"Report: {page}"))
+
+
+def _check_page(page: Path, out: Path | None) -> None:
+    """Before hours of watching. The ending also keeps an export from being overwritten by a slip."""
+    if page.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f'--report is "{page}". Give a file name that ends in .html.')
+    if not page.parent.is_dir() and page.parent != out:
+        raise InputError(f"--report: there is no folder {page.parent}. Make it, or choose another.")
+
+
+def _export_options(given: Mapping[str, Any], delays: Sequence[float] | None) -> ExportOptions:
+    named = {role: o.names(given[role]) for role in _ROLES}
+    if (span := o.numbers("--output-span", given["output_span"])) and len(span) != 2:
+        raise InputError(f'--output-span is "{given["output_span"]}". Give two numbers, such as 0,100.')
+    return ExportOptions(
+        ReadOptions(**o.read_options(dict(given))),
+        named_columns(**named) if any(named.values()) else (),
+        o.names(given["auto"]),
+        (span[0], span[1]) if span else None,
+        delays,
+    )
+
+
+def _show(job: Job, site: Site) -> None:
+    job.say(*(f"Note: {printable(note)}" for note in site.notes))
+    healths = site.named_apart()
     with job.printing() as console:
         for rows in (health_rows(healths), usage_rows(healths)):
             console.print()
@@ -42,27 +84,7 @@ def run_assessment(job: Job, source: Path, given: Mapping[str, Any]) -> None:
         job.say("", printable(f"{health.loop}: {health.advice}"), *(f"  {printable(note)}" for note in health.notes))
 
 
-def _from_file(
-    path: Path, given: Mapping[str, Any], delays: Sequence[float] | None
-) -> tuple[tuple[Health, ...], list[str]]:
-    if path.is_dir():
-        path = next((one for name in ("calm.csv", "recording.csv") if (one := path / name).is_file()), path)
-    options, notes = ReadOptions(**o.read_options(dict(given))), []
-    if any(given[role] for role in _ROLES):
-        loops = named_columns(**{role: o.names(given[role]) for role in _ROLES})
-    else:
-        loops = recognised_columns(path, options)
-        notes += [f"Picked for {loop.name}: {loop}." for loop in loops]
-    if (span := o.numbers("--output-span", given["output_span"])) and len(span) != 2:
-        raise InputError(f'--output-span is "{given["output_span"]}". Give two numbers, such as 0,100.')
-    recording, read = read_export(path, loops, options, o.names(given["auto"]))
-    limits = [(span[0], span[1])] * len(loops) if span else None
-    return assess(recording, output_limits=limits, delays=delays), notes + read
-
-
-def _live(
-    job: Job, path: Path, given: Mapping[str, Any], delays: Sequence[float | None] | None
-) -> tuple[tuple[Health, ...], list[str]]:
+def _live(job: Job, path: Path, given: Mapping[str, Any], delays: Sequence[float | None] | None) -> Assessed:
     from autotuner.cli.person import Person
 
     plant, out, notes = load_plant(path), given["out"], []
@@ -81,4 +103,4 @@ def _live(
         recording = job.wait_for(record(plant, context, out or Path(scratch), seconds), context.stop)
     if context.stop.reason:
         notes.append(f"{context.stop.reason} The verdicts rest on the {len(recording.time)} samples so far.")
-    return assessment_job(plant, recording, delays)(), notes
+    return Assessed(str(path), recording, assessment_job(plant, recording, delays)(), notes)

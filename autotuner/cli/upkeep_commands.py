@@ -116,8 +116,14 @@ def _columns(role: str) -> typer.models.OptionInfo:
 
 def assess(
     source: Annotated[
-        Path, typer.Argument(metavar="SOURCE", help="A plant file, an export or a run folder.", show_default=False)
+        list[Path],
+        typer.Argument(
+            metavar="SOURCE...", help="A plant file; or exports, folders of them and run folders.", show_default=False
+        ),
     ],
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write an .html page: the ranking, and each loop's charts.")
+    ] = None,
     duration: Annotated[
         str | None, typer.Option(metavar="TIME", help="Live: how long to watch, such as 30min. Default: 600 samples.")
     ] = None,
@@ -145,7 +151,7 @@ def assess(
     value_column: o.ValueColumn = None,
     json: o.Json = False,
 ) -> None:
-    """Judge the loops' health, live or from an export, writing nothing.
+    """Judge the loops' health, live or from exports, and rank them. Nothing is written to the plant.
 
     In an export, columns that end in .PV, .OP, .MV, .SP, .SV, .MODE and the like are found by themselves.
 
@@ -153,6 +159,7 @@ def assess(
     Examples:
       autotuner assess plant.toml --duration 2h
       autotuner assess export.csv
+      autotuner assess exports/ --report site.html
       autotuner assess export.xlsx --pv Flow --output Valve --setpoint Target
     """
     given = dict(locals())

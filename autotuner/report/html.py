@@ -1,24 +1,16 @@
-"""report.html: one file for a run of any kind, which needs no network and can run no script but its own."""
+"""report.html: one file for a run of any kind."""
 
-import base64
-import hashlib
 from collections.abc import Callable, Iterator
-from importlib.metadata import PackageNotFoundError, version
-from importlib.resources import files
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-from markupsafe import Markup
-
-from autotuner.errors import AutotunerError, InputError
-from autotuner.files.text import write_text
 from autotuner.report.charts.canvas import drawing
+from autotuner.report.document import section_of, write_page
 from autotuner.report.page import design, evidence
 from autotuner.report.page.audit import audit
-from autotuner.report.page.parts import Bullets, Part, Prose, Section
+from autotuner.report.page.parts import Bullets, Part
 from autotuner.report.page.source import Source
 from autotuner.report.page.verdict import key_figures, verdict
-from autotuner.report.words import ALARMS, ResultJson, holds_figures, printable
+from autotuner.report.words import ResultJson
 from autotuner.workflow.run_folder import Run
 
 Builder = Callable[[Source], Iterator[Part]]
@@ -46,45 +38,19 @@ _SECTIONS: tuple[tuple[str, str, Builder], ...] = (
 def write_report(run: Run) -> Path:
     source, result = Source(run), run.result.to_json()
     with drawing():
-        sections = [_section(source, *entry) for entry in _SECTIONS]
-    style, script = (
-        (files(__package__) / "templates" / name).read_text(encoding="utf-8") for name in ("report.css", "trend.js")
-    )
-    page = (
-        _environment()
-        .get_template("report.html.j2")
-        .render(
-            name=result.get("plant", {}).get("name") or result.get("source") or run.folder.resolve().name,
-            result=result,
-            facts=_facts(result, run.folder),
-            verdict=verdict(result, run.folder, (run.folder / "recording.csv").is_file()),
-            key_figures=key_figures(result, evidence.verification_time(source)),
-            sections=[section for section in sections if section.parts],
-            version=_version(),
-            style=Markup(style),
-            script=Markup(script),
-            style_hash=_hash(style),
-            script_hash=_hash(script),
-        )
-    )
+        sections = [section_of(anchor, title, build(source)) for anchor, title, build in _SECTIONS]
     path = run.folder / "report.html"
-    try:
-        write_text(path, page)
-    except OSError as error:
-        raise InputError(f"{path}: cannot write: {error.strerror}.") from None
+    write_page(
+        path,
+        "report.html.j2",
+        name=result.get("plant", {}).get("name") or result.get("source") or run.folder.resolve().name,
+        result=result,
+        facts=_facts(result, run.folder),
+        verdict=verdict(result, run.folder, (run.folder / "recording.csv").is_file()),
+        key_figures=key_figures(result, evidence.verification_time(source)),
+        sections=[section for section in sections if section.parts],
+    )
     return path
-
-
-def _section(source: Source, anchor: str, title: str, build: Builder) -> Section:
-    """A damaged file or an odd model costs a part of the report, never all of it."""
-    section = Section(anchor, title)
-    try:
-        for part in build(source):
-            section.parts.append(part)
-    except Exception as error:
-        reason = str(error) if isinstance(error, AutotunerError) else repr(error)
-        section.parts.append(Prose(f"This part could not be completed: {reason}", "missing"))
-    return section
 
 
 def _facts(result: ResultJson, folder: Path) -> list[str]:
@@ -97,27 +63,3 @@ def _facts(result: ResultJson, folder: Path) -> list[str]:
         result.get("based_on") and f"based on {Path(result['based_on']).name}",
     )
     return [fact for fact in facts if fact]
-
-
-def _environment() -> Environment:
-    environment = Environment(
-        loader=PackageLoader("autotuner.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        finalize=lambda value: value if isinstance(value, Markup) else printable(value),
-    )
-    environment.globals |= {"holds_figures": holds_figures, "alarms": ALARMS}
-    return environment
-
-
-def _hash(text: str) -> str:
-    return f"sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}"
-
-
-def _version() -> str:
-    try:
-        return version("relay-autotuner")
-    except PackageNotFoundError:
-        return ""
