@@ -19,6 +19,7 @@ class ProcessData:
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
     initial_inputs: tuple[float, ...] | None = None  # the inputs before row one, if known
+    joins: tuple[int, ...] = ()  # for stretches cut from a long record, the first row of each
 
     def with_earlier_inputs(self, seconds: float) -> "ProcessData":
         """For moves that began this long before the row that shows them. Each row gets the mean until the next."""

@@ -16,6 +16,7 @@ def fit(
     outputs: Annotated[str, typer.Option(metavar="C,D", help="The columns of the PVs, in the order of their loops.")],
     time: o.Time = None,
     initial_inputs: Annotated[str | None, typer.Option(metavar="0,0", help="The inputs before the first row.")] = None,
+    whole: Annotated[bool, typer.Option("--whole", help="Fit every row of a long record, not just its moves.")] = False,
     delimiter: o.Delimiter = None,
     decimal: o.Decimal = None,
     encoding: o.Encoding = None,
@@ -54,7 +55,8 @@ def fit(
         run.result.source = data.name
         run.result.notes = notes
         job.say(*(f"Note: {note}" for note in notes))
-        fit_data(run, rows, seed)
+        fit_data(run, rows, seed, whole)
+        job.say(*(f"Note: {note}" for note in run.result.notes[len(notes) :]))
         with job.printing() as console:
             show_fit(console, run.result.to_json())
         if (run.result.fit and run.result.fit.doubts) or len(rows.input_names) != len(rows.output_names):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from autotuner.errors import InputError, Refused
+from autotuner.identify.joins import closed_up
 from autotuner.model import Array
 from autotuner.recording import ProcessData
 
@@ -29,6 +30,7 @@ class Grid:
     steps_per_bin: int
     bins: int
     rested: bool  # the inputs before row one are known, so the plant is taken to have settled on them
+    joins: tuple[int, ...] = ()  # as in ProcessData
 
     @property
     def step(self) -> float:
@@ -48,7 +50,7 @@ class Grid:
         """The exact mean, over the step before each point, of a signal that holds each row's value until the next."""
         points = self.points
         time = np.append(self.time, max(points[-1], self.time[-1]) + self.step)
-        integral = np.concatenate(([0.0], np.cumsum(moves * np.diff(time))))
+        integral = np.concatenate(([0.0], np.cumsum(closed_up(moves, self.joins) * np.diff(time))))
         return np.asarray(np.diff(np.interp(points, time, integral), prepend=0.0) / self.step)
 
 
@@ -99,7 +101,7 @@ def make_grid(data: ProcessData, moves: Array, unbinned: bool = False) -> Grid:
     rows_per_step = math.ceil(int(width) / _STEPS_PER_BIN)
     steps_per_bin = int(width) // rows_per_step
     bins = rows // (rows_per_step * steps_per_bin)
-    return Grid(time, sample_time, rows_per_step, steps_per_bin, bins, data.initial_inputs is not None)
+    return Grid(time, sample_time, rows_per_step, steps_per_bin, bins, data.initial_inputs is not None, data.joins)
 
 
 def _shortest_pulse(time: Array, moves: Array) -> float:

@@ -132,7 +132,9 @@ def _assess(plant: PlantFit, i: int, rng: np.random.Generator, quick: bool, is_t
             fits.append(describe(output.terms[j], samples[j], elements[j], others, grid.step, float(grid.time[-1])))
         else:
             fits.append(describe_absent(others) if j in output.moving else _UNKNOWN)
-    return _Row(elements, plausible, tuple(fits), measure_accuracy(output, 1 if quick else 3, is_test))
+    return _Row(
+        elements, plausible, tuple(fits), measure_accuracy(output, 1 if quick else 3, is_test or bool(grid.joins))
+    )
 
 
 def _at_either_end(model: Model, gains: Sequence[Sequence[float]], turn: int) -> Model:

@@ -9,6 +9,7 @@ from autotuner.report.page import design, evidence
 from autotuner.report.page.audit import audit
 from autotuner.report.page.parts import Bullets, Part
 from autotuner.report.page.source import Source
+from autotuner.report.page.stretches import stretches_used
 from autotuner.report.page.verdict import key_figures, verdict
 from autotuner.report.words import ResultJson
 from autotuner.workflow.run_folder import Run
@@ -26,6 +27,7 @@ _SECTIONS: tuple[tuple[str, str, Builder], ...] = (
     ("predicted", "Predicted responses", design.predictions),
     ("methods", "Methods compared", design.methods),
     ("experiment", "Experiment", evidence.experiment),
+    ("stretches", "Stretches used", stretches_used),
     ("fit", "Model against data", evidence.model_against_data),
     ("model", "Process model", evidence.process_model),
     ("interaction", "Interaction and margins", design.interaction),

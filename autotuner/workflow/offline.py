@@ -11,12 +11,14 @@ from autotuner.block import Block
 from autotuner.errors import InputError, Refused, Status
 from autotuner.files.model_file import built_in_names, load_model, model_to_json
 from autotuner.files.settings_file import load_settings
+from autotuner.identify.stretches import joined
 from autotuner.model import Model
 from autotuner.recording import ProcessData
 from autotuner.units import SECONDS_PER, parse_duration
 from autotuner.workflow.choices import Choices, DesignSpec
 from autotuner.workflow.events import Working
 from autotuner.workflow.experiment import fit_input_for
+from autotuner.workflow.long_record import worth_fitting
 from autotuner.workflow.proposal import FitInput, fit, other_methods, propose
 from autotuner.workflow.result import Result
 from autotuner.workflow.result_parts import Proposal, ProposedLoop
@@ -29,6 +31,7 @@ _CARRIED_KEYS = (
     "experiment",
     "objections",
     "data",
+    "stretches",
     "notes",
     "fit",
     "scan_time",
@@ -42,10 +45,12 @@ def _working(run: Run, task: str) -> Callable[[float], None]:
     return lambda share: run.events.emit(Working(task, share))
 
 
-def fit_data(run: Run, data: ProcessData, seed: int) -> None:
+def fit_data(run: Run, data: ProcessData, seed: int, whole: bool = False) -> None:
     run.result.time_unit = "s"
+    used, doubts = (data, ()) if whole else worth_fitting(run, data)
     run.save_data(data)
-    found = fit(FitInput(data, seed=seed), progress=_working(run, "fitting the model"))
+    found = fit(FitInput(used, seed=seed), progress=_working(run, "fitting the model"))
+    found = replace(found, doubts=(*doubts, *found.doubts))
     store_model(run, found)
     run.warn(*found.doubts)
     run.conclude(Status.PROPOSED)
@@ -91,7 +96,7 @@ def _fit_input(run: Run, seed: int) -> FitInput:
     if (data := run.data()) is None:
         raise InputError(f"{run.result.based_on}: this run has neither a model nor a recording.")
     if not run.has_plant or not run.result.experiment:
-        return FitInput(data, seed=seed)
+        return FitInput(joined(data, run.result.stretches), seed=seed)
     plant = run.plant()
     return fit_input_for(run, plant, run.blocks(data.output_names) or (), data, seed)
 

@@ -28,6 +28,7 @@ class Result(parts.Proposal, _Header):  # in this order, the header comes first 
     based_on: str | None = None
     notes: Sequence[str] = ()
     data: parts.DataColumns | None = None
+    stretches: Sequence[tuple[float, float]] = ()  # of a long record: the start and end of each that was fitted
     scan_time: float | None = None
     simulated: bool = False
     # The stages of a tune

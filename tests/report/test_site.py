@@ -115,7 +115,8 @@ def test_within_a_verdict_the_larger_fault_comes_first():
         Health("e", "unknown", ""),
         Health("f", "healthy", "", harris_index=0.01),
     ]
-    assert sorted(reversed(worst_first), key=urgency) == worst_first
+    shuffled = [worst_first[k] for k in (5, 3, 1, 4, 2, 0)]
+    assert sorted(shuffled, key=urgency) == worst_first
 
 
 def test_the_close_up_shows_four_cycles_where_the_output_moves():

@@ -9,6 +9,7 @@ import numpy as np
 from autotuner.errors import InputError
 from autotuner.experiments.messages import Stage
 from autotuner.identify import explain
+from autotuner.identify.stretches import joined
 from autotuner.recording import Recording
 from autotuner.report import tables
 from autotuner.report.charts import canvas
@@ -78,7 +79,8 @@ def model_against_data(source: Source) -> Iterator[Part]:
     result = source.result
     if not (result.get("fit") or result.get("data")):
         return
-    if (data := source.run.data()) is not None:
+    if source.data is not None:
+        data = joined(source.data, source.run.result.stretches)
         fitted = explain(source.models[0], data, _stiction(source)) if source.models else None
         panels = []
         for k, name in enumerate(data.output_names):

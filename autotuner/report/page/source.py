@@ -4,7 +4,7 @@ from functools import cached_property
 
 from autotuner.model import Model
 from autotuner.plant.plant import Plant
-from autotuner.recording import Recording
+from autotuner.recording import ProcessData, Recording
 from autotuner.report.charts.responses import Scale
 from autotuner.report.charts.svg import Inliner
 from autotuner.workflow.run_folder import Run
@@ -35,6 +35,10 @@ class Source:
     @cached_property
     def models(self) -> tuple[Model, ...]:
         return self.run.models()
+
+    @cached_property
+    def data(self) -> ProcessData | None:
+        return self.run.data()
 
     def scale(self, name: str) -> Scale:
         if self.plant is None:
