@@ -1,8 +1,8 @@
 """`fit` on a simulated month at 10 s, with five changes a loop and with none. Linux only, for the peak memory.
 
-python -m benchmarks.fit_month [--seeds N]
+python -m benchmarks.fit_month [--seeds N] [--first-seed N]
 
-The error is that of the worst gain in a month. Time and memory are the whole command's, on the first seed.
+The error is that of the worst gain in a month. Time and memory are the whole command's, for the largest site.
 """
 
 import argparse
@@ -39,7 +39,11 @@ def gain_error(site: Site, data: ProcessData) -> float:
     if selection.doubts or found.doubts:
         return np.inf
     true = np.array(site.gains) * np.exp(site.bend * (used.inputs.mean(axis=0) - 50))
-    return float(np.abs([[element.gain for element in row] for row in found.model.elements] / true - 1).max())
+    gains = np.array([[element.gain for element in row] for row in found.model.elements])
+    if np.isinf(site.lag):  # a level may be reported as a very long lag, so its rate is read where a controller works
+        s = 1j / (10 * site.delay)
+        gains = np.sign(gains) * np.abs(s * found.model.response(s))
+    return float(np.abs(gains / true - 1).max())
 
 
 def is_refused(data: ProcessData) -> bool:
@@ -62,19 +66,21 @@ def cost(data: ProcessData) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    seeds = range(parser.parse_args().seeds)
-    print("| Site | Within 15 % | Error: median, worst | Refused without changes | CPU s | Peak MB |")
-    print("|---|---|---|---|---|---|")
+    parser.add_argument("--first-seed", type=int, default=1000)
+    arguments = parser.parse_args()
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
+    print("| Site | Within 15 % | Error: median, worst | Refused without changes |")
+    print("|---|---|---|---|")
     for name, site in SITES.items():
-        months = [operate(site, seed)[0] for seed in seeds]
-        errors = np.array([gain_error(site, month) for month in months])
+        errors = np.array([gain_error(site, operate(site, seed)[0]) for seed in seeds])
         refused = sum(is_refused(operate(site, seed, changes=0)[0]) for seed in seeds)
-        seconds, megabytes = cost(months[0])
         print(
             f"| {name} | {(errors <= TARGET).sum()} of {len(seeds)} | {np.median(errors):.0%}, {errors.max():.0%} "
-            f"| {refused} of {len(seeds)} | {seconds:.0f} | {megabytes:.0f} |",
+            f"| {refused} of {len(seeds)} |",
             flush=True,
         )
+    seconds, megabytes = cost(operate(max(SITES.values(), key=lambda site: np.size(site.gains)), seeds[0])[0])
+    print(f"\nThe whole command: {seconds:.0f} s of CPU and {megabytes:.0f} MB")
 
 
 if __name__ == "__main__":

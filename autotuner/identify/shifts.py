@@ -1,7 +1,7 @@
 """Where a signal changes its level by more than it ordinarily does, and how long that takes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.signal import find_peaks
@@ -22,15 +22,15 @@ class Shift:
     row: int  # its middle
     width: int  # the rows that it takes, on either side
     size: float
+    remains: float = 0.0  # with its sign: what is still there when an upset of its width would be over
+
+    @property
+    def lasts(self) -> bool:
+        return abs(self.remains) > self.size / 2
 
     def rows(self, before: float, after: float) -> slice:
         """From and to so many widths."""
         return slice(max(self.row - round(before * self.width), 0), self.row + round(after * self.width))
-
-    def lasts_in(self, values: Array) -> bool:
-        """Whether most of it is still there when an upset of its width would be over."""
-        around, count = values[self.rows(2 * _OVER, 2 * _OVER)], _OVER * self.width
-        return bool(abs(np.median(around[-count:]) - np.median(around[:count])) > self.size / 2)
 
 
 def level_changes(values: Array, width: int) -> Array:
@@ -69,10 +69,12 @@ def find_shifts(values: Array) -> list[Shift]:
     for width in widths(NARROWEST, _WIDEST_SHARE * len(values)):
         changes, wider = wider, level_changes(values, 2 * width)
         least = STANDS_OUT * max(ordinary_change(values, width), digit)
-        known_rows, known_sizes = np.array([x.row for x in found]), np.array([x.size for x in found])
+        narrower = np.reshape([(x.row, x.size, x.remains) for x in found], (-1, 3))
         for row in find_peaks(changes, height=least, distance=2 * width)[0].tolist():
             shift = Shift(row, width, float(changes[row]))
-            known = (np.abs(known_rows - row) <= 2 * width) & (known_sizes > shift.size / 2)
-            if wider[shift.rows(1, 1)].max() < _COMPLETE * shift.size and not known.any():
-                found.append(shift)
+            _, sizes, remains = narrower[np.abs(narrower[:, 0] - row) <= 2 * width].T
+            known = max(sizes.max(initial=0), abs(remains.sum()))  # from afar, a flight of steps looks like one
+            if wider[shift.rows(1, 1)].max() < _COMPLETE * shift.size and known < shift.size / 2:
+                around, count = values[shift.rows(2 * _OVER, 2 * _OVER)], _OVER * width
+                found.append(replace(shift, remains=float(np.median(around[-count:]) - np.median(around[:count]))))
     return found

@@ -134,8 +134,7 @@ def _moves_behind(values: Array, after_gaps: Array, inputs: Array, laws: Sequenc
         # A load that drives an output to its limit breaks the law as well, and so does a shutdown.
         if any(share_at_stop(moves[rows]) for moves in inputs):
             continue
-        lasting = shift.lasts_in(values)
-        if own := tuple(j for j, law in enumerate(laws) if law.moves_by_itself(rows, shift.width, lasting)):
+        if own := tuple(j for j, law in enumerate(laws) if law.moves_by_itself(rows, shift.width, shift.lasts)):
             yield _Move(shift, own)
 
 

@@ -11,6 +11,7 @@ from autotuner.cli.app import run
 from autotuner.errors import Refused
 from autotuner.identify import identify
 from autotuner.identify.joins import closed_up
+from autotuner.identify.shifts import find_shifts
 from autotuner.identify.stretches import joined, select_stretches
 from autotuner.recording import ProcessData
 from benchmarks.operation import SITES, Site, operate, write_export
@@ -55,7 +56,9 @@ def test_fit_refuses_loads_alone_unless_told_to_take_every_row(tmp_path, capsys)
     assert "stretches" not in result and result["fit"]["doubts"]
 
 
-@pytest.mark.parametrize("name", ["One loop", "Fast flow", "Level", "Compressed"])
+@pytest.mark.parametrize(
+    "name", ["One loop", "Compressed", *(pytest.param(name, marks=pytest.mark.slow) for name in ("Fast flow", "Level"))]
+)
 def test_setpoint_changes_are_told_from_load_steps(name):
     data, times = days(SITES[name], 3)
     assert covers(select_stretches(data).spans, times)
@@ -79,6 +82,7 @@ def test_a_slow_loop_with_many_changes_shows_the_process_and_not_the_controller(
     assert identify(joined(data, spans)).model.elements[0][0].gain == pytest.approx(-1.5, rel=0.15)
 
 
+@pytest.mark.slow
 def test_manual_moves_count():
     data, _ = days(SITES["Manual moves"], 3)
     found = identify(joined(data, select_stretches(data).spans))
@@ -109,6 +113,12 @@ def test_a_short_record_and_a_long_test_are_taken_whole():
         steps = np.repeat(rng.normal(50, 5, len(data.time)), hold)[: len(data.time), None]
         response = lfilter([0, 0.1], [1, -0.95], steps - 50, axis=0) + rng.normal(0, 0.1, steps.shape)
         assert select_stretches(replace(data, inputs=steps, outputs=response)).spans == ()
+
+
+def test_a_flight_of_steps_is_not_found_again_as_one_slow_shift():
+    rows, steps = np.arange(100_000), [50_000, 50_400, 50_800]
+    values = np.searchsorted(steps, rows, "right") + np.random.default_rng(0).normal(0, 0.02, len(rows))
+    assert [shift.row for shift in find_shifts(values)] == steps
 
 
 def test_stretches_are_closed_up_at_their_levels():
