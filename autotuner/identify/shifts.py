@@ -73,7 +73,8 @@ def find_shifts(values: Array) -> list[Shift]:
         for row in find_peaks(changes, height=least, distance=2 * width)[0].tolist():
             shift = Shift(row, width, float(changes[row]))
             _, sizes, remains = narrower[np.abs(narrower[:, 0] - row) <= 2 * width].T
-            known = max(sizes.max(initial=0), abs(remains.sum()))  # from afar, a flight of steps looks like one
+            # From afar, a flight of steps looks like one. Each accounts for its own size at the most.
+            known = max(sizes.max(initial=0), abs(np.clip(remains, -sizes, sizes).sum()))
             if wider[shift.rows(1, 1)].max() < _COMPLETE * shift.size and known < shift.size / 2:
                 around, count = values[shift.rows(2 * _OVER, 2 * _OVER)], _OVER * width
                 found.append(replace(shift, remains=float(np.median(around[-count:]) - np.median(around[:count]))))
