@@ -1,0 +1,30 @@
+"""Whether the plant can have been running on its present settings, as the plant file reads them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from autotuner.analysis import is_stable
+from autotuner.block import Block
+from autotuner.model import Model
+from autotuner.settings import Settings
+
+
+def unbelievable_settings(
+    model: Model, settings: Sequence[Settings], blocks: Sequence[Block] | None, manual: Sequence[int]
+) -> list[str]:
+    """The plant was running on these. If even a quarter of their gain would be unstable, they are misread."""
+    quartered = [replace(one, kc=one.kc / 4) for one in settings]
+    if is_stable(model, quartered, blocks, manual):
+        return []
+    everyone = range(model.size)
+    alone = [
+        k
+        for k in everyone
+        if k not in manual and not is_stable(model, quartered, blocks, [j for j in everyone if j != k])
+    ]
+    return [
+        f"{model.outputs[k]}: as the plant file reads them, its present settings (kc {settings[k].kc:.3g}, ti "
+        f"{settings[k].ti:.3g} s, td {settings[k].td:.3g} s) are wildly unstable, yet the plant was running on them. "
+        "Check the controller's form, proportional, error and time_unit."
+        for k in alone
+    ]
