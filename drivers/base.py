@@ -1,7 +1,7 @@
 """What every protocol offers: tags read with a quality, and written once, within a deadline."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -81,6 +81,8 @@ class Endpoint:
     parity: str = "E"
     stop_bits: int = 1
     local_echo: bool = False
+    multiple_writes: bool = False  # only functions 15 and 16
+    request_pause: float | None = None  # seconds from a reply to the next request
     # OPC UA
     security: str = "sign-and-encrypt"  # or "none"
     server_fingerprint: str | None = None  # SHA-256 of a pinned certificate
@@ -104,6 +106,14 @@ class Node:
     value: float | str | None = None
     writable: bool = False
     problem: str = ""
+
+
+async def repeated_if_dropped(read: Callable[[], Awaitable[list[Reading]]]) -> list[Reading]:
+    """PLCs and firewalls end idle connections, and a read is safe to repeat."""
+    try:
+        return await read()
+    except Dropped:
+        return await read()
 
 
 class Driver(Protocol):

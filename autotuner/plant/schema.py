@@ -228,6 +228,10 @@ class ConnectionTable(Table):
     parity: Literal["N", "E", "O"] = "E"
     stop_bits: Literal[1, 2] = 1
     local_echo: bool = False
+    multiple_writes: bool = False
+    """Write only with Modbus functions 15 and 16."""
+    request_pause: Duration | None = None
+    """From a Modbus reply to the next request."""
     security: Literal["sign-and-encrypt", "none"] = "sign-and-encrypt"
     server_fingerprint: str | None = None
     certificate_folder: str | None = None

@@ -8,7 +8,6 @@ from pylogix.utils import parse_tag_name
 
 from autotuner.drivers.base import (
     BadAddress,
-    Dropped,
     Encoding,
     Endpoint,
     LinkDown,
@@ -17,6 +16,7 @@ from autotuner.drivers.base import (
     Tag,
     WriteRefused,
     WriteUncertain,
+    repeated_if_dropped,
 )
 from autotuner.drivers.logix.address import parse_address
 from autotuner.drivers.logix.session import Session
@@ -50,10 +50,7 @@ class LogixDriver:
         for tag in tags:
             check_scaling(tag)
         job = partial(_read, tags, [parse_address(tag.address).name for tag in tags])
-        try:
-            return await self._session.call(job)
-        except Dropped:  # PLCs and firewalls end idle connections, and a read is safe to repeat
-            return await self._session.call(job)
+        return await repeated_if_dropped(lambda: self._session.call(job))
 
     async def write(self, tag: Tag, value: float) -> None:
         parse_address(tag.address)

@@ -119,7 +119,7 @@ class ModbusDriver:
 
     async def _offer(self, table: str, request: ModbusPDU) -> bool:
         """Writes with a function that not every device has. False, with nothing written, if this one lacks it."""
-        if request.function_code in self._missing_functions:
+        if self._endpoint.multiple_writes or request.function_code in self._missing_functions:
             return False
         try:
             await self._unit.write(table, request)

@@ -98,6 +98,7 @@ class Line:
         self._transaction = 0
         self._silences = 0
         self._idle_since = 0.0
+        self._pause = 0.0  # the longest that any of its units asks for
         self._character_time = BITS_PER_CHARACTER / endpoint.baudrate if self._target.device else 0.0
 
     @staticmethod
@@ -108,6 +109,7 @@ class Line:
             if getattr(endpoint, name) != getattr(line._endpoint, name):
                 raise BadAddress(f"{endpoint.url}: connections on one line differ in {name}. Give them all the same.")
         line._users += 1
+        line._pause = max(line._pause, endpoint.request_pause or 0.0)
         return line
 
     def leave(self) -> None:
@@ -163,13 +165,14 @@ class Line:
         last = self._receiver.exchange
         if last and not last.outcome.done():
             await self._outcome(last, last.quiet_until - self._loop.time())
+        gap = self._pause
         if self._target.device:
             if self._silences >= sockets.SILENCES_BEFORE_RECONNECTING:
                 self._hang_up()  # on Windows an adapter that was pulled out shows only as silence
             # Modbus over Serial Line, 2.5.1.1: 3.5 characters between frames, and 1.75 ms at the least.
-            gap = max(3.5 * self._character_time, 0.00175)
-            while (left := self._idle_since + gap - time.perf_counter()) > 0:  # noqa: ASYNC110
-                await asyncio.sleep(left)  # which can end early on Windows
+            gap = max(gap, 3.5 * self._character_time, 0.00175)
+        while (left := self._idle_since + gap - time.perf_counter()) > 0:  # noqa: ASYNC110
+            await asyncio.sleep(left)  # which can end early on Windows
 
     async def _open(self, timeout: float) -> asyncio.Transport:
         if self._transport and not self._receiver.lost:

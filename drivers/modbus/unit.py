@@ -1,5 +1,6 @@
 """One device on a line: raw reads and writes, with every reply checked against its request."""
 
+import asyncio
 from contextlib import suppress
 
 from pymodbus.pdu import ModbusPDU, bit_message, register_message
@@ -28,6 +29,7 @@ _MEANINGS = {
     NO_PATH: "the gateway has no path to this unit",
     NO_TARGET: "the unit does not answer the gateway",
 }
+_FIRST_BUSY_PAUSE = 0.02  # seconds; about one write to an EEPROM
 
 
 class Refusal(Exception):
@@ -86,18 +88,29 @@ class Unit:
         request.dev_id = self._endpoint.unit
         doubt = f"The write to {table}:{request.address} may have landed: read it back."
         try:
-            reply = await self._line.ask(request, self._endpoint.timeout)
+            reply = await self._ask_until_free(request)
         except NoAnswer as error:
             raise WriteUncertain(f"{error} {doubt}") from None
         if not reply[0] & 0x80:
             if reply[1:3] != request.address.to_bytes(2, "big"):
                 raise WriteUncertain(f"{self._endpoint.url}: the device acknowledged another address. {doubt}")
-        elif reply[1] == NO_PATH:
+        elif reply[1] in (NO_PATH, BUSY):
             raise self._unreachable(reply[1])
-        elif reply[1] in (ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, BUSY):
+        elif reply[1] in (ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE):
             raise Refusal(reply[1])
         else:
             raise WriteUncertain(f"{self._endpoint.url}: {Refusal(reply[1])}. {doubt}")
+
+    async def _ask_until_free(self, request: ModbusPDU) -> bytes:
+        """A busy device has written nothing, so this is the one write that is sent again, for up to a time-out."""
+        timeout, pause = self._endpoint.timeout, _FIRST_BUSY_PAUSE
+        deadline = asyncio.get_running_loop().time() + timeout
+        while (reply := await self._line.ask(request, timeout))[0] & 0x80 and reply[1] == BUSY:
+            if asyncio.get_running_loop().time() + pause > deadline:
+                break
+            await asyncio.sleep(pause)
+            pause *= 2
+        return reply
 
     async def _read(self, table: str, start: int, count: int, skip: frozenset[int] = frozenset()) -> bytes:
         if self._rtu:
@@ -117,7 +130,8 @@ class Unit:
             await self._read(table, min(start, TABLE_SIZE - count), count, sizes)
 
     def _unreachable(self, code: int) -> LinkDown:
-        return LinkDown(f"{self._endpoint.url} unit {self._endpoint.unit}: {Refusal(code)}. Check the unit.")
+        advice = "If it needs time between requests, set request_pause" if code == BUSY else "Check the unit"
+        return LinkDown(f"{self._endpoint.url} unit {self._endpoint.unit}: {Refusal(code)}. {advice}.")
 
 
 def _byte_count(table: str, count: int) -> int:

@@ -9,7 +9,6 @@ from asyncua.ua.attribute_ids import AttributeIds
 
 from autotuner.drivers.base import (
     BadAddress,
-    Dropped,
     Encoding,
     Endpoint,
     NoAnswer,
@@ -17,6 +16,7 @@ from autotuner.drivers.base import (
     Tag,
     WriteRefused,
     WriteUncertain,
+    repeated_if_dropped,
 )
 from autotuner.drivers.numbers import BOOL, NumberType, bad_reading, check_scaling
 from autotuner.drivers.opcua import variables
@@ -87,10 +87,7 @@ class OpcUaDriver:
 
     async def read(self, tags: Sequence[Tag]) -> list[Reading]:
         async with self._session.turn:
-            try:
-                return await self._read(tuple(tags))
-            except Dropped:  # PLCs and firewalls end idle connections, and a read is safe to repeat
-                return await self._read(tuple(tags))
+            return await repeated_if_dropped(lambda: self._read(tuple(tags)))
 
     async def write(self, tag: Tag, value: float) -> None:
         parse_address(tag.address)

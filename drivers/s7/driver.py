@@ -8,7 +8,16 @@ from dataclasses import dataclass, field
 from snap7.datatypes import S7Area, S7WordLen
 from snap7.error import S7ProtocolError
 
-from autotuner.drivers.base import Dropped, Encoding, Endpoint, NoAnswer, Reading, Tag, WriteRefused, WriteUncertain
+from autotuner.drivers.base import (
+    Encoding,
+    Endpoint,
+    NoAnswer,
+    Reading,
+    Tag,
+    WriteRefused,
+    WriteUncertain,
+    repeated_if_dropped,
+)
 from autotuner.drivers.numbers import bad_reading, check_scaling, reading
 from autotuner.drivers.s7.address import AREAS, parse_address
 from autotuner.drivers.s7.session import Fault, Session
@@ -61,10 +70,7 @@ class S7Driver:
 
     async def read(self, tags: Sequence[Tag]) -> list[Reading]:
         async with self._session.turn:
-            try:
-                return await self._read(tuple(tags))
-            except Dropped:  # PLCs and firewalls end idle connections, and a read is safe to repeat
-                return await self._read(tuple(tags))
+            return await repeated_if_dropped(lambda: self._read(tuple(tags)))
 
     async def write(self, tag: Tag, value: float) -> None:
         address = parse_address(tag.address)

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import struct
+import time
 from contextlib import asynccontextmanager, suppress
 
 import pytest
@@ -42,12 +43,18 @@ class Memory:
         self.requests = []  # function, address, and count or value
         self.lacks = set()
         self.exception = None
+        self.busy_for = 0  # requests
+        self.times = []
         self.most_registers = 125
         self.truncates = False
 
     def answer(self, pdu):
         function, start, count = struct.unpack(">BHH", pdu[:5])
         self.requests.append((function, start, count))
+        self.times.append(time.perf_counter())
+        if self.busy_for:
+            self.busy_for -= 1
+            return bytes([function | 0x80, 6])
         if self.exception or function in self.lacks:
             return bytes([function | 0x80, self.exception or 1])
         table = {1: self.coil, 5: self.coil, 15: self.coil, 2: self.discrete, 4: self.input}.get(function, self.holding)

@@ -1,5 +1,6 @@
 import asyncio
 import struct
+from itertools import pairwise
 
 import pytest
 from pymodbus.transport.serialtransport import SerialTransport
@@ -110,7 +111,6 @@ async def test_a_command_register_is_written_without_being_read(device, driver):
         (2, WriteRefused),
         (3, WriteRefused),
         (4, WriteUncertain),
-        (6, WriteRefused),
         (10, LinkDown),
         (11, WriteUncertain),
     ],
@@ -120,6 +120,27 @@ async def test_exception_replies_to_a_write(device, driver, code, error):
     with pytest.raises(error, match=f"exception {code}"):
         await driver.write(*words(0), 1)
     assert len(device.writes) == 1
+
+
+@tcp
+async def test_a_write_is_offered_again_only_while_the_device_is_busy(device, driver, connect):
+    device.memory.busy_for = 2
+    await driver.write(*words(0), 7)
+    assert (device.memory.holding[0], len(device.writes)) == (7, 3)
+    device.memory.busy_for = 1000
+    with pytest.raises(LinkDown, match=r"busy.*request_pause"):
+        await connect(timeout=0.3).write(*words(0), 8)
+    assert device.memory.holding[0] == 7
+
+
+@tcp
+async def test_a_device_can_be_given_only_multiple_writes_and_a_pause(device, connect):
+    driver = connect(multiple_writes=True, request_pause=0.03)
+    for address in ("coil:4", "holding:0:uint16", "holding:1:uint16:2"):
+        await driver.write(Tag(address), 1)
+    assert [function for function, *_ in device.memory.requests] == [15, 16, 3, 16]
+    assert (device.memory.coil[4], device.memory.holding[0], device.memory.holding[1]) == (1, 1, 4)
+    assert min(later - sooner for sooner, later in pairwise(device.memory.times)) >= 0.03
 
 
 @tcp
