@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from autotuner.errors import InputError
+from autotuner.files.data.names import split_unit
 from autotuner.files.register_list import Register
 from autotuner.plant.find_blocks import Search
 from autotuner.plant.profiles import Profile
@@ -34,8 +35,10 @@ def loops_in(registers: Sequence[Register], profile_name: str, profile: Profile)
     roles |= {_folded(tag): tag for tag in profile.tags} | own
     found: dict[str, dict[str, list[tuple[str, Register]]]] = {}
     names: dict[str, str] = {}
+    above = ""  # merged cells leave the loop's name on its first row only
     for register in registers:
-        for loop, word in _endings(register):
+        above = register.cells.get("loop") or above
+        for loop, word in _endings(register, above):
             role = roles.get(word)
             if role is None and word in _EITHER:
                 role = {"bool": "mode", "float32": "manual_output", "float64": "manual_output"}.get(register.kind or "")
@@ -59,13 +62,15 @@ def _folded(text: str) -> str:
     return re.sub(r"[\W_]+", "", text).casefold()
 
 
-def _endings(register: Register) -> Iterator[tuple[str, str]]:
-    """The ways to part a name into a loop's and a role's, the longest role first."""
-    name = " ".join(register.name.replace(",", " ").split())
-    starts = [found.start() for found in re.finditer(r"(?<![^\W_])[^\W_]|(?<=[a-z0-9])[A-Z]", name)]
-    for start in starts[-_MOST_WORDS:]:
-        loop = register.cells.get("loop", "").replace(",", " ") or name[:start].strip(" ._-:/") or "loop"
-        yield loop, _folded(name[start:])
+def _endings(register: Register, above: str) -> Iterator[tuple[str, str]]:
+    """The ways to part a name into a loop's and a role's, the longest role first. A number may follow: PV1."""
+    whole = " ".join(split_unit(register.name)[0].replace(",", " ").split())
+    stem = whole.rstrip("0123456789")
+    for name, number in ((whole, ""), (stem, whole[len(stem) :])):
+        starts = [found.start() for found in re.finditer(r"(?<![^\W_])[^\W_]|(?<=[a-z0-9])[A-Z]", name)]
+        for start in starts[-_MOST_WORDS:]:
+            loop = register.cells.get("loop") or name[:start].strip(" ._-:/") or above or "loop"
+            yield loop.replace(",", " ") + (number and f"-{number}"), _folded(name[start:])
 
 
 def _tags(
@@ -84,6 +89,7 @@ def _tags(
         tag: dict[str, Any] = {"address": register.address()}
         if (scale := register.scale()) != 1:
             tag["scale"] = scale
+        warnings += (f"{loop}: {doubt}" for doubt in register.doubts())
         if role == "mode" and role not in profile.tags:
             tag |= {"auto": 0, "manual": 1} if word in _ONE_IS_MANUAL else {"auto": 1, "manual": 0}
             warnings.append(f"{loop}: {register.name} was taken to hold {tag['auto']} in auto. Make sure of that.")

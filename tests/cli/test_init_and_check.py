@@ -147,6 +147,38 @@ def test_wire_addresses_and_missing_rows_are_pointed_out(cli):
 
 
 @pytest.mark.parametrize(
+    ("text", "loop", "pv", "p"),
+    [
+        ("Name,Address,Type\nA PV (K),40001,Signed 16-bit\nA P,40002-40003,Float (32 bit)", "A", "0:int16", "1"),
+        ("Name,Address,Type,Table\nA_PV,32768,unsigned,holding\nA_P,32770,REAL,03/16", "A", "32768:uint16", "32770"),
+        ("Name,Address,Type,Format\nPV1,0,Holding register,INT\nKp1,1,Holding register,REAL", "loop-1", "0:int16", "1"),
+        ("Loop,Name,Address,Type,Scale\nOven,PV,40001,INT,n/a\n,Kp,40002,REAL,", "Oven", "0:int16", "1"),
+        ("Name,Address,Data type,Type\nA_PV,0,INT,Analog input\nA_Kp,1,REAL,Parameter", "A", "0:int16", "1"),
+    ],
+)
+def test_lists_as_manuals_print_them(cli, text, loop, pv, p):
+    Path("list.csv").write_text(text, encoding="utf-8")
+    assert cli("init", "--registers", "list.csv")[0] == 0
+    assert written_tags() == {loop: {"pv": f"holding:{pv}", "p": f"holding:{p}:float32"}}
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells", "scale", "doubt"),
+    [
+        ("Decimals", "2", 0.01, None),
+        ("Divisor", "10", 0.1, None),
+        ("Gain", "10", 10, "If it is divided"),
+        ("Scale,Offset", "0.1,-50", 0.1, "has an offset"),
+    ],
+)
+def test_no_scaling_in_a_list_is_dropped_without_a_word(cli, columns, cells, scale, doubt):
+    Path("list.csv").write_text(f"Name,Address,Type,{columns}\nA_PV,40001,INT,{cells}\nA_Kp,40002,REAL\n")
+    doubts = [text for text in cli("init", "--registers", "list.csv")[1]["warnings"] if "A_PV" in text]
+    assert written_tags()["A"]["pv"] == {"address": "holding:0:int16", "scale": scale}
+    assert [doubt in text for text in doubts] == [True] * bool(doubt)
+
+
+@pytest.mark.parametrize(
     ("old", "new", "words"),
     [
         ("40003", "%MW3", 'line 3: TIC101_SP: the address is "%MW3"'),
