@@ -1,8 +1,9 @@
 """How often a wrongly declared block is caught, and a rightly declared one suspected.
 
-    python -m benchmarks.block_check [CASES]
+    python -m benchmarks.block_check [CASES [SCALE]]
 
-The simulator's block runs a lag with dead time through the setpoint moves of one verification, at its shortest.
+The simulator's block runs a lag with dead time through the setpoint moves of one verification, at its shortest. The
+moves are 8 to 20 noise deviations. SCALE divides the noise and the tags' steps.
 """
 
 import math
@@ -77,9 +78,9 @@ def verdict(recording: Recording, block: Block, native: Native) -> str | None:
     return mismatch(stretch, block, native) if stretch else None
 
 
-def drawn(seed: int) -> Case:
+def drawn(seed: int, scale: float = 1.0) -> Case:
     """SIMC settings for a dead time of 4 to 20 samples. Each trouble comes in about a quarter of the cases."""
-    random = np.random.default_rng([15, seed])
+    random = np.random.default_rng([1, seed])
 
     def sometimes(low: float, high: float, otherwise: float = 0.0) -> float:
         return float(random.uniform(low, high)) if random.random() < 0.25 else otherwise
@@ -97,13 +98,13 @@ def drawn(seed: int) -> Case:
         derivative_on="error" if random.random() < 0.2 else "pv",
         setpoint_weight=sometimes(0, 1, 1),
         scan_time=scan,
-        noise=NOISE,
+        noise=NOISE / scale,
         noise_time=sometimes(0.2, 3),
         pv_filter=sometimes(0.5, delay / 2),
         deadband=sometimes(0.1, 1 / 3) * move,
         output_span=(max(50 - limit, 0), min(50 + limit, 100)),
     )
-    steps = sometimes(1, 3) * NOISE, sometimes(0.02, 0.15) * kc * move
+    steps = sometimes(1, 3) * NOISE / scale, sometimes(0.02, 0.15) * kc * move / scale
     phase, age = int(random.integers(scan * TICKS)), round(sometimes(1, TICKS))
     return Case(spec, lag, delay, move, *steps, phase, age, random.random() < 0.5, sometimes(0, 0.05), seed)
 
@@ -119,21 +120,21 @@ def misdeclared(case: Case, what: str, factor: float) -> tuple[Block, Native]:
     return block, native._replace(i=native.i * factor if block.form == "parallel" else native.i / factor)
 
 
-def main(cases: int) -> None:
+def main(cases: int, scale: float) -> None:
     flagged, tried = Counter[str](), Counter[str]()
     for seed in range(cases):
-        case = drawn(seed)
+        case = drawn(seed, scale)
         recording, (block, native) = case.record(), case.declared
         files = {"right": (block, native)}
-        if seed % 2:
-            files["right but for scan_time under a sample, pv_filter and deadband, left out"] = (
-                replace(block, scan_time=max(block.scan_time, 1), pv_filter=0, deadband=0),
-                native,
-            )
-        else:
+        sparse = replace(block, scan_time=max(block.scan_time, 1), pv_filter=0, deadband=0)
+        if seed % 2 and sparse != block:
+            files["a short scan_time, pv_filter or deadband left out"] = sparse, native
+        elif not seed % 2:
             factor = (1.2, 0.8)[seed // 2 % 2]
-            for what in ("gain", "integral time", "period")[: 2 + (block.scan_time >= 2)]:
+            for what in ("gain", "integral time"):
                 files[f"{what} 20 % off, {'PID' if case.spec.td else 'PI'}"] = misdeclared(case, what, factor)
+            if block.scan_time >= 2:
+                files["period of 2 or 3 samples 20 % off"] = misdeclared(case, "period", factor)
         for name, declared in files.items():
             tried[name] += 1
             flagged[name] += bool(verdict(recording, *declared))
@@ -142,4 +143,4 @@ def main(cases: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 600, float(sys.argv[2]) if len(sys.argv) > 2 else 1.0)

@@ -47,8 +47,7 @@ def test_a_tune_gives_the_ms_that_was_asked_for(profile, span, tmp_path, record_
     run = asyncio.run(rig.tuning(rig.plant(), rig.context(), controller="pid", ms=1.7))
     assert run.result.status == "applied"
     record_property("true_ms", ms := float(rig.true_ms()))
-    # A Eurotherm holds whole seconds, which is coarse for a Td near 1 s. Its rounding may only err on the safe side.
-    assert (0.9 if profile == "eurotherm-3200" else 0.95) <= ms / 1.7 <= 1.05
+    assert ms == pytest.approx(1.7, rel=0.05)
 
 
 def test_a_run_keeps_what_the_block_showed_and_is_not_applied_to_another(tmp_path):

@@ -28,10 +28,15 @@ def causes(block: Block, native: Native, measured: Array, fits: Callable[[Array]
         for key, choices in _CHOICES.items()
         for name, value in choices.items()
         for actions in [_actions(replace(block, **{key: value}).from_native(native))]
-        if np.isfinite(actions).all() and fits(np.divide(actions, declared, out=np.ones(3), where=declared != 0))
+        if np.isfinite(actions).all()
+        and (actions != declared).any()
+        and fits(np.divide(actions, declared, out=np.ones(3), where=declared != 0))
     ]
+    gain, integral = map(float, measured[:2])
+    if block.error == "percent" and gain > 0 and fits(np.full(3, gain)):
+        named.append(f"a pv_span that is {block.pv_span / gain:.3g} wide")
     # A choice that happens to fit a number is better evidence than a scale, which fits any.
-    return named or [*_scales(block, float(measured[0]), float(measured[1]), fits)]
+    return named or [*_scales(block, gain, integral, fits)]
 
 
 def _actions(settings: Settings) -> Array:
@@ -41,10 +46,7 @@ def _actions(settings: Settings) -> Array:
 def _scales(block: Block, gain: float, integral: float, fits: Callable[[Array], bool]) -> Iterator[str]:
     is_parallel = block.form == "parallel"
     if gain > 0 and fits(np.full(3, gain)):
-        if block.error == "percent":
-            yield f"a pv_span that is {block.pv_span / gain:.3g} wide"
-        else:
-            yield f'error = "percent" with a pv_span that is {block.output_span / gain:.3g} wide'
+        yield f'error = "percent" with a pv_span that is {block.output_span / gain:.3g} wide'
         yield "another scale on the tag " + ("pv or output" if is_parallel else "p, pv or output")
     if is_parallel and fits(np.array([gain, 1, 1])):
         yield "another scale on the tag p"

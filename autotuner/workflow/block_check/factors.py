@@ -154,8 +154,25 @@ class Fit:
         return low, high
 
 
-def plausible_fits(stretch: Stretch, block: Block, settings: Settings) -> list[list[Fit]]:
-    """For each band, from the narrowest: the fits that the data cannot tell from the best, which is first."""
+@dataclass(frozen=True, eq=False)
+class Fits:
+    """Of one band."""
+
+    plausible: list[Fit]  # the best, and then those that the data cannot tell from it
+    as_declared: Fit  # the best with no departure from the file
+
+    @property
+    def best(self) -> Fit:
+        return self.plausible[0]
+
+    @property
+    def evident(self) -> list[Fit]:
+        """Without the departures that fit no better than the file does."""
+        return [fit for fit in self.plausible if not fit.view.open_keys or fit.cost < self.as_declared.cost]
+
+
+def fits_by_band(stretch: Stretch, block: Block, settings: Settings) -> list[Fits]:
+    """From the narrowest band."""
     rows = fresh_rows(stretch, block.scan_time)
     cosines = Cosines.over(stretch.is_free[rows])
     output = cosines.transform @ stretch.output[rows]
@@ -173,7 +190,7 @@ def plausible_fits(stretch: Stretch, block: Block, settings: Settings) -> list[l
         fits = (Fit(band, view, columns(view)[: band.output.size]) for view in dict.fromkeys(tried))
         return sorted((fit for fit in fits if fit.freedom >= _LEAST_FREEDOM), key=lambda fit: fit.cost)
 
-    def searched(band: Band) -> list[Fit]:
+    def searched(band: Band) -> Fits:
         # An undeclared filter passes for an old PV, so departures are tried from the plain timing too.
         fits, expanded = ranked(band, [*timings, *views.departures(timings[0])]), {timings[0]}
         while (best := fits[0].view) not in expanded and len(best.open_keys) < _MOST_DEPARTURES:
@@ -182,10 +199,11 @@ def plausible_fits(stretch: Stretch, block: Block, settings: Settings) -> list[l
             tried = {fit.view for fit in fits}
             fits += ranked(band, (view for view in (*views.departures(best), *retimed) if view not in tried))
             fits.sort(key=lambda fit: fit.cost)
-        return [replace(fit, handicap=gap) for fit in fits if (gap := fit.cost - fits[0].cost) < _PLAUSIBLE]
+        plausible = [replace(fit, handicap=gap) for fit in fits if (gap := fit.cost - fits[0].cost) < _PLAUSIBLE]
+        return Fits(plausible, next(fit for fit in fits if not fit.view.open_keys))
 
     # A narrow band has too few cosines to show its own noise.
     whole = Band(stretch, settings, step, cosines.frequencies, output, np.ones(output.size))
-    whole = searched(ranked(whole, timings)[0].reweighted())[0].reweighted()
+    whole = searched(ranked(whole, timings)[0].reweighted()).best.reweighted()
     sizes = sorted({max(round(share * output.size), _LEAST_COSINES) for share in _BANDS})
-    return [fits for size in sizes if (fits := searched(whole.slowest(size)))[0].explains]
+    return [fits for size in sizes if (fits := searched(whole.slowest(size))).best.explains]

@@ -13,12 +13,13 @@ from autotuner.plant.plant import Loop, Values
 from autotuner.recording import Recording
 from autotuner.settings import Settings
 from autotuner.workflow.block_check.causes import causes
-from autotuner.workflow.block_check.factors import Fit, plausible_fits
+from autotuner.workflow.block_check.factors import Fit, Fits, fits_by_band
 from autotuner.workflow.block_check.period import period_bounds
 from autotuner.workflow.block_check.stretch import Stretch, liveliest_stretch
 from autotuner.workflow.block_check.views import OFFSET
 
-_TOLERATED = 1.1  # halfway to the error of 20 % that has to be caught
+_FIFTH = 0.2  # the error that has to be caught
+_TOLERATED = 1 + _FIFTH / 2
 _UNMODELLED = 0.03  # what makers' algorithms differ by
 _DERIVATIVE_TOLERATED = 10.0  # it acts mostly between our samples, so only a gross excess counts
 # Samples. One that runs once per sample seems a third slower if its runs and our readings keep changing places.
@@ -64,25 +65,19 @@ def _other_period(stretch: Stretch, block: Block, settings: Settings, shows_peri
 
 def _other_gains(stretch: Stretch, block: Block, native: Native) -> str | None:
     declared = block.from_native(native)
-    # In one band every view has to rule the file out. The narrower ones, which noise biases less, must lean that way.
-    proofs, leaning = [], None
-    for fits in plausible_fits(stretch, block, declared):
-        sides = np.sign(fits[0].factors - 1) * (np.abs(fits[0].factors - 1) > 1 - 1 / _TOLERATED)
-        leaning = sides if leaning is None else sides * (sides == leaning)
-        proofs += [(fits, k) for k in np.flatnonzero(leaning) if all(_is_wrong(fit)[k] for fit in _evident(fits))]
-    if not proofs:
+    if not (proofs := [*_proofs(fits_by_band(stretch, block, declared))]):
         return None
-    fits, action = min(proofs, key=lambda proof: (proof[1], _widths(proof[0][0])[proof[1]]))
-    best = fits[0]
-    is_known = _is_wrong(best) | (_widths(best) < 2 * (_TOLERATED - 1)) & [True, True, False]
+    fits, action = min(proofs, key=lambda proof: (proof[1], _widths(proof[0].best)[proof[1]]))
+    best = fits.best
+    is_known = _is_wrong(best) | (_widths(best) < _FIFTH) & [True, True, False]
     factors = np.where(is_known, best.factors, best.factors[0] if is_known[0] else 1.0)
-    explanations = causes(block, native, factors, partial(_allows, _evident(fits)))
-    rivals = {key for fit in fits if not _is_wrong(fit)[action] for key in fit.view.open_keys} - {OFFSET}
+    explanations = causes(block, native, factors, partial(_allows, fits.evident))
+    rivals = {key for fit in fits.plausible if not _is_wrong(fit)[action] for key in fit.view.open_keys} - {OFFSET}
     explanations += [f"another {key}" for key in sorted(rivals - best.view.open_keys)]
     advice = (
         f"That would be explained by {', or by '.join(explanations)}."
         if explanations
-        else "No one key explains that. Check form, proportional, error, time_unit, pv_span, deadband and the tags' scales."
+        else "No one key explains that. Check form, proportional, error, time_unit, pv_span, deadband and the scales."
     )
     found = " and ".join(_in_words(declared, factors, is_known))
     return f"its block has {found}, so new settings would not act as designed. {advice}"
@@ -101,15 +96,32 @@ def _in_words(declared: Settings, factors: Array, is_known: NDArray[np.bool_]) -
         yield f"a derivative time of {td:.3g} s (by the plant file, {declared.td:.3g} s)"
 
 
-def _evident(fits: Sequence[Fit]) -> list[Fit]:
-    """Without the departures from the file that fit no better than the file does."""
-    as_declared = min((fit.handicap for fit in fits if not fit.view.open_keys), default=math.inf)
-    return [fit for fit in fits if not fit.view.open_keys or fit.handicap < as_declared]
+def _proofs(bands: Sequence[Fits]) -> Iterator[tuple[Fits, int]]:
+    """The bands in which every view has one action wrong.
+
+    Narrower bands, which noise biases less, have to lean the same way. So does the file's own view, since one with
+    more columns can fit a misfit of another kind. And a band that sides with the file must not rule the finding out.
+    """
+    leanings = []
+    for fits in bands:
+        leanings.append(_leaning(fits.best))
+        agreed = np.abs(np.mean([*leanings, _leaning(fits.as_declared)], axis=0)) == 1
+        for k in range(3):
+            if agreed[k] and all(_is_wrong(fit)[k] for fit in fits.evident):
+                sides = [other for other in bands if not _leaning(other.best)[k]]
+                if all(_allows(other.plausible, fits.best.factors, [k]) for other in sides):
+                    yield fits, k
+
+
+def _leaning(fit: Fit) -> Array:
+    return 1.0 * (fit.factors > _TOLERATED) - (fit.factors < 1 / _TOLERATED)
 
 
 def _is_wrong(fit: Fit) -> NDArray[np.bool_]:
     """By action: it is beyond what is tolerated, and surely not as declared."""
-    (low, high), found = fit.bounds(np.ones(3)), fit.factors
+    # Bounds too wide to show a fifth have only gross errors to catch, and can afford a margin for rare luck.
+    low, high = (x + np.sign(x - 1) * np.maximum(np.abs(x - 1) - _FIFTH, 0) for x in fit.bounds(np.ones(3)))
+    found = fit.factors
     is_wrong = (found < np.minimum(low, 1 / _TOLERATED)) | (found > np.maximum(high, _TOLERATED))
     is_wrong[2] = found[2] > high[2] + _DERIVATIVE_TOLERATED
     return is_wrong
@@ -120,11 +132,11 @@ def _widths(fit: Fit) -> Array:
     return high - low
 
 
-def _allows(fits: Sequence[Fit], factors: Array) -> bool:
-    """Whether the outputs could have come from a block with these factors on its gain and integral action."""
+def _allows(fits: Sequence[Fit], factors: Array, actions: Sequence[int] = (0, 1)) -> bool:
+    """Whether the outputs could have come from a block with these factors, as far as those actions show."""
     slack = _UNMODELLED * np.abs(factors)
     return any(
-        ((low - slack <= fit.factors) & (fit.factors <= high + slack))[:2].all()
+        ((low - slack <= fit.factors) & (fit.factors <= high + slack))[[*actions]].all()
         for fit in fits
         for low, high in [fit.bounds(factors)]
     )
