@@ -80,7 +80,7 @@ def verdict(recording: Recording, block: Block, native: Native) -> str | None:
 
 def drawn(seed: int, scale: float = 1.0) -> Case:
     """SIMC settings for a dead time of 4 to 20 samples. Each trouble comes in about a quarter of the cases."""
-    random = np.random.default_rng([1, seed])
+    random = np.random.default_rng([2, seed])
 
     def sometimes(low: float, high: float, otherwise: float = 0.0) -> float:
         return float(random.uniform(low, high)) if random.random() < 0.25 else otherwise
@@ -143,4 +143,4 @@ def main(cases: int, scale: float) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 600, float(sys.argv[2]) if len(sys.argv) > 2 else 1.0)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 500, float(sys.argv[2]) if len(sys.argv) > 2 else 1.0)

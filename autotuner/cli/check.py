@@ -76,7 +76,7 @@ def _show(job: Job, plant: Plant, loops: list[dict[str, object]], checked: Check
         pv, setpoint, output = (number(row[tag]) for tag in ("pv", "setpoint", "output"))
         live.append((loop.name, loop.mode(checked.snapshot.values) or "unknown", pv, setpoint, output, changes))
         p, i, d = map(number, loop.native(checked.snapshot.values))
-        kc, ti, td = (number(row.get(key)) for key in ("kc", "ti", "td"))
+        kc, ti, td = ("bad" if "bad" in (p, i, d) else number(row.get(key)) for key in ("kc", "ti", "td"))
         block = f"{controller.form}, {controller.proportional}, {controller.time_unit}"
         settings.append((loop.name, block, p, i, d, kc, ti, td))
     with job.printing() as console:

@@ -17,7 +17,7 @@ from autotuner.plant.find_blocks import Search, find_blocks
 from autotuner.plant.profiles import load_profile, profile_names
 from autotuner.plant.register_loops import loops_in
 from autotuner.plant.schema import ConnectionTable
-from autotuner.plant.template import connection_keys, plant_text
+from autotuner.plant.template import choice_for, connection_keys, plant_text
 from autotuner.report.terminal import table
 
 PLC_CODE = Path(__file__).parent.parent / "plc"
@@ -59,8 +59,8 @@ def from_device(
 def from_registers(
     job: Job, file: Path, registers: Path, profile: str, wanted: Sequence[str], choice: str, url: str | None
 ) -> None:
-    if choice not in ("modbus", "rtu"):
-        raise InputError("A register list is for Modbus. Leave out --protocol, or use --find.")
+    if (choice := choice_for(choice, url)) not in ("modbus", "rtu"):
+        raise InputError("A register list is for Modbus. Give a modbus:// URL and no other --protocol, or use --find.")
     search = loops_in(read_register_list(registers), profile, load_profile(profile, file.parent))
     nothing = (
         f"{registers}: no loop was found. The rows' names must end in their roles, such as TIC101_PV and TIC101_Kp."

@@ -49,6 +49,7 @@ class Draft:
 
 def plant_template(choice: str, profile_name: str, loops: Sequence[str], url: str | None, folder: Path) -> str:
     """With made-up addresses. choice is one of `init --protocol`."""
+    choice = choice_for(choice, url)
     protocol, profile = BY_EXAMPLE[choice], load_profile(profile_name, folder)
     if len(set(loops)) < len(loops):
         raise InputError("--loops names a loop twice. Give each its own name.")
@@ -65,6 +66,12 @@ def plant_template(choice: str, profile_name: str, loops: Sequence[str], url: st
             tags = dict(_example_tags(protocol, profile, name, 0 if panel else k, panel))
             drafts.append(Draft(name, profile_name, f"unit{k + 1}" if panel else "plc", tags=tags, is_panel=panel))
     return plant_text(connections or {"plc": keys}, drafts, folder)
+
+
+def choice_for(choice: str, url: str | None) -> str:
+    """A URL says what its protocol is, whatever was chosen or left at its default."""
+    schemes = {name: protocol.examples[name].url.partition("://")[0] for name, protocol in BY_EXAMPLE.items()}
+    return next((name for name, scheme in schemes.items() if (url or "").lower().startswith(f"{scheme}://")), choice)
 
 
 def connection_keys(choice: str, url: str | None) -> str:

@@ -139,6 +139,13 @@ def test_a_register_list_gives_its_loops_however_it_was_saved(cli, saved):
     assert written_tags() == TAGS and len(load_plant(Path("plant.toml")).loops) == 2
 
 
+def test_a_url_chooses_the_protocol(cli):
+    assert cli("init", "--url", "s7://127.0.0.1")[0] == 0
+    assert load_plant(Path("plant.toml")).points["top.pv"].tag.address == "DB1.DBD0:float32"
+    Path("list.csv").write_text(LIST, encoding="utf-8")
+    assert "is for Modbus" in cli("init", "b.toml", "--registers", "list.csv", "--url", "s7://127.0.0.1")[1]["error"]
+
+
 def test_wire_addresses_and_missing_rows_are_pointed_out(cli):
     Path("list.csv").write_text("Tag;Register;Data type\nOven PV;0;float\nOven Kp;0x10;float\nOven Ki;18;float\n")
     warnings = " ".join(cli("init", "--registers", "list.csv")[1]["warnings"])

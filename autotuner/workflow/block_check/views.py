@@ -18,7 +18,8 @@ from autotuner.workflow.block_check.terms import derivative_lag, terms_at
 FASTER = 10  # runs per sample, for a block that may be faster than its file says
 OFFSET = "offset"  # in the error, as from a rounded tag. The one departure that has no key
 SMOOTHING = np.array([1, 6, 15, 20, 15, 6, 1]) / 64
-_AGES = ((0.0, 0.0), (0.5, 0.0), (1.0, 0.0), (1.0, 1.0), (-1.0, 0.0))  # of PV and setpoint
+# Of PV and setpoint. In a tight loop, half a sample on PV can pass for a fifth of the integral action.
+_AGES = ((0.0, 0.0), (0.25, 0.0), (0.5, 0.0), (0.75, 0.0), (1.0, 0.0), (1.0, 1.0), (-1.0, 0.0))
 _FILTERS = (1.0, 3.0, 9.0)  # samples
 _DEADBANDS = (0.03, 0.08, 0.15, 0.3, 0.6)  # of the largest error
 _NUDGE = 1.2
