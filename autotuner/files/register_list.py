@@ -201,7 +201,9 @@ def _type_named(text: str) -> str | None:
 
 
 def _table_named(text: str) -> str | None:
-    """Strictly, since a column such as "Function" may also hold "Analog input"."""
+    """Strictly, since a column such as "Function" may also hold "Analog input", and "Area" a bare 3."""
+    if function := re.match(r"(?:fc ?0?|0x0|0)([1-4])\b", text.casefold()):
+        return _TABLE_OF_FUNCTION[int(function[1])]
     found = re.fullmatch(
         r"(?:read)?(coil|discrete|holding|input)(?:input)?(?:register)?s?", re.sub(r"\dx*", "", _folded(text))
     )
