@@ -80,7 +80,7 @@ def verdict(recording: Recording, block: Block, native: Native) -> str | None:
 
 def drawn(seed: int, scale: float = 1.0) -> Case:
     """SIMC settings for a dead time of 4 to 20 samples. Each trouble comes in about a quarter of the cases."""
-    random = np.random.default_rng([2, seed])
+    random = np.random.default_rng([3, seed])
 
     def sometimes(low: float, high: float, otherwise: float = 0.0) -> float:
         return float(random.uniform(low, high)) if random.random() < 0.25 else otherwise

@@ -90,6 +90,13 @@ def test_what_a_file_leaves_out_is_not_taken_for_a_wrong_gain(left_out):
     assert verdict(case(left_out).record(), *case().declared) is None
 
 
+def test_kicks_that_an_unknown_limit_clips_are_not_taken_for_a_lack_of_gain():
+    keys = {"form": "series", "kc": 1.5, "td": 3.0, "derivative_on": "error", "deadband": 0.23, "noise": 0.01}
+    one = case(keys | {"output_span": (47.6, 52.4)}, delay=9.1, seed=212)
+    recording = one.record()
+    assert (recording.output == 47.6).sum() == 2 and verdict(recording, *one.declared) is None
+
+
 def test_noise_alone_shows_a_pi_block_and_misleads_about_no_fast_pid():
     quiet = case(move=0)
     assert number_after("a gain of", verdict(quiet.record(), *misdeclared(quiet, "gain", 1.2))) == pytest.approx(2.5)

@@ -122,7 +122,7 @@ def _is_wrong(fit: Fit) -> NDArray[np.bool_]:
     # Bounds too wide to show a fifth have only gross errors to catch, and can afford a margin for rare luck.
     low, high = (x + np.sign(x - 1) * np.maximum(np.abs(x - 1) - _FIFTH, 0) for x in fit.bounds(np.ones(3)))
     found = fit.factors
-    is_wrong = (found < np.minimum(low, 1 / _TOLERATED)) | (found > np.maximum(high, _TOLERATED))
+    is_wrong: NDArray[np.bool_] = (found < np.minimum(low, 1 / _TOLERATED)) | (found > np.maximum(high, _TOLERATED))
     is_wrong[2] = found[2] > high[2] + _DERIVATIVE_TOLERATED
     return is_wrong
 

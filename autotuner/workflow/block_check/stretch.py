@@ -62,7 +62,7 @@ def liveliest_stretch(recording: Recording, name: str, output_span: tuple[float,
     is_free = (output > output_span[0]) & (output < output_span[1])
     # A block may have limits that it does not show. At one, the output has the same extreme value for longer than
     # it otherwise holds a value.
-    usual_hold = math.ceil(output.size / (1 + np.count_nonzero(np.diff(output))))
+    usual_hold = np.quantile(np.diff(np.flatnonzero(np.diff(output, prepend=np.inf, append=np.inf))), 0.75)
     for extreme in (output == output.min(), output == output.max()):
         is_free &= ~extreme | (extreme.sum() <= usual_hold)
     steps = np.diff(recording.time[rows])
