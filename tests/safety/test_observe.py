@@ -44,12 +44,11 @@ def test_a_trip_of_the_dead_man_switch_is_marked_in_its_tag():
     assert changed(desk.look(b_setpoint=55)) == [("b.setpoint", 55)]
 
 
-@pytest.mark.parametrize(("output", "is_theirs"), [(40.2, False), (40.4, True)])
-def test_a_trip_gives_the_blocks_last_output_in_auto_and_any_other_is_an_operators(output, is_theirs):
-    desk = Desk(heartbeat=True)
-    desk.look()
-    facts = desk.arm().hold(at=45).look(a_heartbeat=TRIPPED, a_manual_output=output)
-    assert changed(facts) == [(OUTPUT, output)] * is_theirs
+def test_any_other_output_after_a_trip_is_an_operators():
+    """Even one beside the old: that is what a bumpless switch to manual leaves."""
+    assert changed(Desk(heartbeat=True).arm().hold(at=45).look(a_heartbeat=TRIPPED, a_manual_output=40.1)) == [
+        (OUTPUT, 40.1)
+    ]
 
 
 def test_the_switch_returns_a_loop_to_the_mode_that_it_found_even_with_a_failed_sensor():
