@@ -71,7 +71,8 @@ def output_toward(own: Ownership, record: LoopRecord, target: float) -> float:
 
 def toward(slot: Slot, value: float, record: LoopRecord, now: float) -> Write | None:
     """While it is in doubt who altered our last write, that write is repeated instead."""
-    wanted = value if slot.doubt is None else slot.probe
+    exact = slot.rest if slot.same(value, slot.rest) else value  # or the way back would leave the difference
+    wanted = exact if slot.doubt is None else slot.probe
     if slot.holds(wanted) and not any(not slot.same(sent.value, wanted) for sent in slot.pending[-1:]):
         return None
     if slot.same(wanted, slot.written) and slot.doubt is None and not is_due(slot, record, now):

@@ -120,6 +120,12 @@ def test_a_value_is_written_once_and_again_only_when_due():
     assert moves.toward(slot, 50.0, desk.write("a.setpoint", 50, lands=False).a, 100) is None
 
 
+def test_a_value_that_passes_for_the_resting_one_is_written_as_exactly_that():
+    desk = Desk().write("a.setpoint", 51)
+    desk.look()
+    assert moves.toward(desk.a.setpoint, 49.99996, desk.a, desk.now).value == 50
+
+
 def test_an_altered_write_is_repeated_at_once_whatever_is_wanted_by_then():
     desk = Desk()
     desk.write("a.setpoint", 54).look(a_setpoint=52)
