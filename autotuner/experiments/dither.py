@@ -88,11 +88,13 @@ class Dither:
         wanted = min(wanted, growth * math.sqrt(self._most_energy / self.dwell) if self.is_answered else self._unseen())
         self.allowed = rig.sizer.largest(k, self._direction * wanted, self.dwell, self._aim())
         self.amplitude = max(self.allowed.share * wanted, min(wanted, self._least()) * (not self.is_answered))
+        self._share, self._ends_at, self._look_at = 1.0, rig.time + self.dwell, rig.time + self.dwell / LOOKS_PER_MOVE
+        if self._wanders and not self.amplitude:  # the others' moves may soon leave more headroom
+            self._ends_at = self._look_at
         self.pulses, self.full_pulses = (
             self.pulses + 1,
             self.full_pulses + (self.amplitude < 0.6 * grown or wanted < grown),
         )
-        self._share, self._ends_at, self._look_at = 1.0, rig.time + self.dwell, rig.time + self.dwell / LOOKS_PER_MOVE
         self._vain_pulses += not self.is_answered and self.amplitude >= 0.95 * self._largest()
         if self._vain_pulses > _PATIENCE * (1 + self._wanders):
             raise Aborted(

@@ -19,7 +19,9 @@ _WIDTHS = np.diff(_KNOTS)
 _AHEAD = 3  # times the record's length; slower responses are not forecast
 # In headrooms, the response to the largest move so far after three dead times, for each dead time that it may have.
 _PRIOR_STEP, _PRIOR_SAMPLES = 0.025, 40
-_NARROWEST = 0.6  # the data may narrow that prior by this much, and widen it without limit
+# The data may widen that prior without limit. It may narrow it by so much at first, when a long dead time could still
+# hide the response, and by so much once the output has been moving for this many samples.
+_NARROWEST, _NARROWED_AFTER = (0.6, 0.15), (150, 900)
 _LAGS_PER_DELAY = 0.7, 3.0, 12.0, 100.0
 _ROUGH = 0.3  # of that, at each knot, for shapes that are none of these
 _PRIOR_DRIFT = 0.003  # headrooms a sample
@@ -145,7 +147,8 @@ class Forecast:
         self._memories, self._variances = memories[best], np.maximum(left[best] / count, self._noise**2)
         by_input = (values, self._knots, self._inputs)
         learnt, power = (x[:, 1:].reshape(by_input).sum(1) for x in (1 - (errors**2).sum(-1), sizes**2))
-        self._widening = np.maximum(self._widening * np.sqrt((power + 1) / (learnt + 1)), _NARROWEST)
+        narrowest = np.interp(self._ages, _NARROWED_AFTER, _NARROWEST)
+        self._widening = np.maximum(self._widening * np.sqrt((power + 1) / (learnt + 1)), narrowest)
 
     def course(self, plan: Array, lasts: Array, k: int, moves: Array, pace: float) -> Course:
         """Each output stays `plan` off its centre for `lasts` samples, but output k makes each of `moves` instead."""

@@ -92,8 +92,9 @@ class Rig:
         return self.time > self.deadline
 
     def start_forecast(self, first_moves: Sequence[float], outputs: Sequence[Trace] = ()) -> None:
-        """Once the traces are calibrated, and anew for another kind of move."""
-        self.sizer = Sizer(first_moves, self.limited, outputs, self.setup.sample_time)
+        """Once the traces are calibrated, and anew for setpoint moves, which the outputs answer."""
+        signs = [1] * len(self.loops) if outputs else self.signs
+        self.sizer = Sizer(first_moves, signs, self.limited, outputs, self.setup.sample_time)
         self.centres = self.centres or [output.rest for output in self.outputs]
 
     def _take_in(self, sample: Sample) -> None:

@@ -31,11 +31,16 @@ class Sizer:
     """Keeps what each loop's test is about to do, since the values feel all of them."""
 
     def __init__(
-        self, first_moves: Sequence[float], values: Sequence[Trace], outputs: Sequence[Trace], sample_time: float
+        self,
+        first_moves: Sequence[float],
+        signs: Sequence[int],
+        values: Sequence[Trace],
+        outputs: Sequence[Trace],
+        sample_time: float,
     ) -> None:
-        """outputs are those that controllers move in answer."""
+        """signs are of each move on its own PV, as expected. outputs are those that controllers move in answer."""
         limited, shares = [*values, *outputs], [USABLE] * len(values) + [OUTPUT_USABLE] * len(outputs)
-        self._limited, self._sample_time = limited, sample_time
+        self._limited, self._signs, self._sample_time = limited, signs, sample_time
         self._headrooms = np.array([x.headroom for x in limited])
         noise = np.array([max(x.noise, x.resolution / 12**0.5) for x in limited])
         self.forecast = Forecast(first_moves, self._headrooms, noise)
@@ -81,7 +86,8 @@ class Sizer:
         course = self._course(k, move * _SHARES, seconds)
         away = _SIDES * (self._offsets() + self._underrated * course.change[:, :, None])  # (move, time, side, value)
         excess = (away + DEVIATIONS * course.error[:, :, None]).max(1) - self._bounds * (_PLANNED if aim else 1)
-        course.pull[k] = sign * 2 * _SURE or course.pull[k]
+        # Moves that only answered a load make the loop's sign look reversed.
+        course.pull[k] = sign * 2 * _SURE or course.pull[k] * (course.pull[k] * self._signs[k] > 0)
         excess = np.where(_SIDES * course.pull * np.sign(move) < -_SURE, 0.0, excess).max(1)
         own = np.abs(course.change[-1, :, k] - course.change[0, :, k]) * self._headrooms[k]
         if aim:
