@@ -1,4 +1,4 @@
-"""Relay autotuning of interacting PID loops. What is exported here is the public API: see docs/python-api.md."""
+"""Relay autotuning of interacting PID loops. The exports are the public API: see docs/reference/python-api.md."""
 
 from importlib import import_module
 from pathlib import Path

@@ -1,1 +1,1 @@
-"""Nonlinear processes for the built-in benches. docs/benches.md gives their sources."""
+"""Nonlinear processes for the built-in benches. docs/reference/benches.md gives their sources."""

@@ -8,7 +8,7 @@ from autotuner.plant.file import build_plant
 from autotuner.plant.profiles import load_profile, profile_names
 from autotuner.settings import Settings
 
-PAGE = (Path(__file__).parents[2] / "docs" / "profiles.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "reference" / "profiles.md").read_text(encoding="utf-8")
 
 # P, I and D for kc = 3 % per degree, ti = 90 s and td = 20 s on a span of 200 degrees, from each block's units.
 TYPED_IN = {

@@ -18,14 +18,15 @@ from autotuner.simulators.events import KINDS
 from tests.cli.conftest import wait_until
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+REFERENCE = ROOT / "docs" / "reference"
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", pytest.param("docs/walkthrough.md", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("page", ["README.md", pytest.param("docs/first-tune.md", marks=pytest.mark.slow)])
 def test_the_commands_work_in_order(page, start, capsys):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -54,7 +55,7 @@ def test_the_example_process_is_tuned(cli):
 
 
 def test_every_key_and_event_of_a_bench_file_is_documented():
-    text = (ROOT / "docs" / "simulator.md").read_text(encoding="utf-8")
+    text = (REFERENCE / "simulator.md").read_text(encoding="utf-8")
     tables = (
         bench.BenchKeys,
         bench.LoopTable,
@@ -68,13 +69,13 @@ def test_every_key_and_event_of_a_bench_file_is_documented():
 
 
 def test_the_example_files_load():
-    for name, text in zip(("model.toml", "settings.toml"), blocks("docs/files.md", "toml"), strict=True):
+    for name, text in zip(("model.toml", "settings.toml"), blocks(REFERENCE / "files.md", "toml"), strict=True):
         Path(name).write_text(text)
     assert load_settings(Path("settings.toml"), load_model("model.toml"))[1].kc == -0.0754
 
 
 def test_every_key_of_a_plant_file_is_documented():
-    text = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("files.md", "connections.md"))
+    text = "".join((REFERENCE / page).read_text(encoding="utf-8") for page in ("plant-file.md", "connections.md"))
     tables = (schema.PlantTable, schema.LoopTable, schema.ControllerTable, schema.TagsTable, schema.ConnectionTable)
     assert [
         key
@@ -84,7 +85,7 @@ def test_every_key_of_a_plant_file_is_documented():
     ] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         path = page.parent / target if target else page

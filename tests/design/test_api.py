@@ -15,7 +15,7 @@ S = np.array([0.02j, 0.7j, 5j])
 
 
 def test_the_worked_example_prints_what_the_page_says(tmp_path, monkeypatch, capsys):
-    page = (ROOT / "docs" / "python-api.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "reference" / "python-api.md").read_text(encoding="utf-8")
     code, printed = (re.search(rf"```{kind}\n(.*?)```", page, re.DOTALL)[1] for kind in ("python", "text"))
     monkeypatch.chdir(tmp_path)
     exec(code, {})

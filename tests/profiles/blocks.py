@@ -247,7 +247,7 @@ class TunablePid(Block):
 
 
 class Textbook(Block):
-    """The three forms as docs/files.md gives them, with N = 10."""
+    """The three forms as docs/reference/plant-file.md gives them, with N = 10."""
 
     states = {"scan_time": "500ms"}  # noqa: RUF012
 

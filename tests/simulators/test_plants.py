@@ -1,4 +1,4 @@
-"""The nonlinear plants against published figures and closed forms. docs/benches.md names the sources."""
+"""The nonlinear plants against published figures and closed forms. docs/reference/benches.md names the sources."""
 
 import math
 import random
