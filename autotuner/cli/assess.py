@@ -28,7 +28,9 @@ _USUAL_SAMPLES = 600
 def run_assessment(job: Job, sources: Sequence[Path], given: Mapping[str, Any]) -> None:
     plant = next((source for source in sources if source.suffix.lower() == ".toml"), None)
     if plant and len(sources) > 1:
-        raise InputError(f"{plant}: a plant file is watched by itself. Keep its recording with --out, and give that.")
+        raise InputError(
+            f"{plant}: a plant file must be the only source. Keep its recording with --out, and give that."
+        )
     misplaced = (*_ROLES, "auto", "output_span", *o.read_options(dict(given))) if plant else ("duration", "out")
     if wrong := [key for key in misplaced if given[key] is not None]:
         kind = "an export, but this is a plant file" if plant else "a plant file (.toml), but this is an export"
@@ -102,5 +104,5 @@ def _live(job: Job, path: Path, given: Mapping[str, Any], delays: Sequence[float
     with TemporaryDirectory() as scratch:
         recording = job.wait_for(record(plant, context, out or Path(scratch), seconds), context.stop)
     if context.stop.reason:
-        notes.append(f"{context.stop.reason} The verdicts rest on the {len(recording.time)} samples so far.")
+        notes.append(f"{context.stop.reason} The verdicts use the {len(recording.time)} samples so far.")
     return Assessed(str(path), recording, assessment_job(plant, recording, delays)(), notes)

@@ -88,7 +88,9 @@ def simulate(
     logix: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Serve EtherNet/IP, as a Logix does.")] = None,
     s7: Annotated[str | None, typer.Option("--s7", metavar="HOST:PORT", help="Serve the S7 protocol.")] = None,
     plant_file: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a plant file that fits.")] = None,
-    speed: Annotated[float, typer.Option(metavar="X", help="Times real time. The PLC then publishes its clock.")] = 1.0,
+    speed: Annotated[
+        float, typer.Option(metavar="X", help="A multiple of real time. The PLC then publishes its clock.")
+    ] = 1.0,
     lockstep: Annotated[
         bool, typer.Option("--lockstep", help="Advance only when the tuner asks: as fast as it can go, and repeatable.")
     ] = False,
@@ -120,7 +122,7 @@ def simulate(
         from autotuner.workflow.context import Stop
 
         if lockstep and speed != 1:
-            raise InputError("In lockstep the tuner sets the pace. Leave out --speed or --lockstep.")
+            raise InputError("In lockstep the tuner sets the speed. Leave out --speed or --lockstep.")
         if plant_file and not force:
             require_replaceable(plant_file)
         serving = serve(

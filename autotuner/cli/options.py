@@ -21,7 +21,7 @@ BenchName = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object; all else goes to standard error.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Go ahead without asking.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder. Default: a new one under runs/.")]
-Seed = Annotated[int, typer.Option(min=0, metavar="N", help="A seed for whatever is random.")]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The seed for random numbers.")]
 Loops = Annotated[str | None, typer.Option(metavar="A,B", help="Only these loops; the others are never written.")]
 
 Experiment = Annotated[

@@ -119,7 +119,7 @@ def rollback(run: o.RunFolder, yes: o.Yes = False, json: o.Json = False) -> None
 def recover(
     plant: o.PlantFile,
     yes: o.Yes = False,
-    force: Annotated[bool, typer.Option("--force", help="Go ahead even if the plant has moved on.")] = False,
+    force: Annotated[bool, typer.Option("--force", help="Recover even if the plant's state has changed.")] = False,
     forget: Annotated[bool, typer.Option("--forget", help="Write nothing, and drop the unfinished run.")] = False,
     json: o.Json = False,
 ) -> None:

@@ -15,7 +15,7 @@ def retune(
     loops: o.Loops = None,
     controller: Annotated[Literal["pi", "pid"] | None, typer.Option(help="Default: each loop keeps its type.")] = None,
     ms: Annotated[float | None, typer.Option(metavar="X", help="The limit on Ms and Mt. Default: 1.7.")] = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Only lift a suspension; nothing is tested.")] = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Only end a suspension; nothing is tested.")] = False,
     out: o.Out = None,
     seed: o.Seed = 0,
     json: o.Json = False,

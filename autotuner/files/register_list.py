@@ -79,9 +79,9 @@ class Register:
     def doubts(self) -> Iterator[str]:
         """What lists spell alike and mean differently."""
         if self.scale() >= 10:
-            yield f"{self.name} was taken to be multiplied by {self.scale():g}. If it is divided, change its scale."
+            yield f"{self.name} is assumed to be multiplied by {self.scale():g}. If it is divided, change its scale."
         if self.scale() != 1 and _number_text(self.cells.get("offset", "")).strip("0.,") not in _NO_NUMBER:
-            yield f"{self.name} has an offset, which was left out. If it is one of the value, add it to the tag."
+            yield f"{self.name} has an offset, which was left out. If it applies to the value, add it to the tag."
 
     def _number(self, column: str, default: float, meaning: str, allowed: range | None = None) -> float:
         if (text := _number_text(self.cells.get(column, ""))) in _NO_NUMBER:

@@ -30,7 +30,7 @@ def implausible(plant: Plant, values: Values) -> Iterator[str]:
         if loop.mode_is_readable(values) and loop.mode(values) is None:
             tags = dict.fromkeys(tag for mode in loop.modes.values() for tag in mode.status)
             status = ", ".join(f"{tag} = {values[loop.point(tag)]:g}" for tag in tags)
-            yield f"{loop.name}: {status} is none of its declared modes. Put it in auto or manual, or fix the file."
+            yield f"{loop.name}: {status} is not one of its declared modes. Put it in auto or manual, or fix the file."
         for tag, wanted in table.controller.requires.items():
             if abs(values[loop.point(tag)] - wanted) > 0:
                 yield f"{loop.name}: {tag} is {values[loop.point(tag)]:g}, but this controller needs {wanted:g}."

@@ -53,7 +53,7 @@ def loops_in(registers: Sequence[Register], profile_name: str, profile: Profile)
             search.drafts.append(Draft(loop, profile_name, tags=_tags(loop, rows, profile, search.warnings)))
     if search.drafts and not any(one.counts_from_one or one.cells["address"][0].isalpha() for one in registers):
         search.warnings.append(
-            "The addresses were taken to count from 0, as on the wire. `check` tries them from 1 too."
+            "The addresses are assumed to count from 0, as on the wire. `check` tries them from 1 too."
         )
     return search
 
@@ -92,10 +92,10 @@ def _tags(
         warnings += (f"{loop}: {doubt}" for doubt in register.doubts())
         if role == "mode" and role not in profile.tags:
             tag |= {"auto": 0, "manual": 1} if word in _ONE_IS_MANUAL else {"auto": 1, "manual": 0}
-            warnings.append(f"{loop}: {register.name} was taken to hold {tag['auto']} in auto. Make sure of that.")
+            warnings.append(f"{loop}: {register.name} is assumed to hold {tag['auto']} in auto. Check that.")
         if not profile.tags and word in _OTHER_FORMS:
             warnings.append(
-                f"{loop}: the name {register.name} suggests a look at the controller's {_OTHER_FORMS[word]}."
+                f"{loop}: the name {register.name} suggests that you check the controller's {_OTHER_FORMS[word]}."
             )
         tags[role] = tag if len(tag) > 1 else tag["address"]
     if missing := [name for name, tag in tags.items() if tag is None]:

@@ -6,7 +6,7 @@ from autotuner.report.words import MISSING, ResultJson, Rows, change, fixed, num
 
 OLD = "old settings"
 READING_FIGURES = "Lower is better. IAE and valve travel are summed over a 1 % step in each loop."
-READING_METHODS = "A higher peak is nearer to instability: compare IAE only at a like peak."
+READING_METHODS = "A higher peak is nearer to instability: compare IAE only at a similar peak."
 
 
 def peak(judged: ResultJson) -> float | None:
@@ -164,5 +164,5 @@ def niederlinski(result: ResultJson) -> str:
     pairing = result.get("pairing") or {}
     if (index := pairing.get("niederlinski")) is None or len(pairing.get("rga") or ()) < 2:
         return ""
-    meaning = "this pairing is unstable with integral action" if index < 0 else "below 0 would rule this pairing out"
+    meaning = "this pairing is unstable with integral action" if index < 0 else "below 0 would be a wrong pairing"
     return f"Niederlinski index: {number(index)} ({meaning})."

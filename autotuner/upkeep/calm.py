@@ -79,14 +79,14 @@ def _why_not_calm(loop: Loop, recording: Recording, health: Health) -> str | Non
     if (furthest := float(np.abs(pv - setpoint[-1]).max())) > _FURTHEST * headroom:
         advice = f" {health.advice} `autotuner tune` can test it in manual." * health.oscillating
         return (
-            f"{loop.name}: PV strayed {furthest:.3g} from its setpoint, more than half of the {headroom:.3g} "
+            f"{loop.name}: PV moved {furthest:.3g} from its setpoint, more than half of the {headroom:.3g} "
             f"that its limits allow.{advice}"
         )
     if health.oscillating:
         return None
     third = len(pv) // 3
     if (moved := abs(pv[-third:].mean() - pv[:third].mean())) > _STILL_MOVING * headroom:
-        return f"{loop.name}: PV is still on the move, by {moved:.3g} during the watch."
+        return f"{loop.name}: PV is still moving, by {moved:.3g} during the watch."
     if (health.saturated_share or 0) > _SATURATED:
         return f"{loop.name}: the output was at a limit {health.saturated_share:.0%} of the time."
     return None

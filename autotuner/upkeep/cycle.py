@@ -134,7 +134,7 @@ class Cycle:
         for loop, settings in zip(self._loops, present, strict=True):
             if math.isinf(settings.ti) and self._policy.controller is None:
                 raise Skipped(
-                    f"{loop.name} has no integral action, and new settings would. Leave it out with loops, "
+                    f"{loop.name} has no integral action, but new settings add it. Leave it out with loops, "
                     'or allow the change with controller = "pi".'
                 )
         return present
@@ -169,7 +169,7 @@ def _store_decision(run: Run, decision: Decision, spec: DesignSpec) -> None:
     run.result.decision, run.result.retune = decision.sentence, decision.evidence
     if decision.status == Status.REFUSED:
         run.result.before = decision.proposal.before
-        raise Refused("The present settings need changing, but not by a step that is safe to take unattended.")
+        raise Refused("The present settings need a change, but no step is safe without a person.")
     if decision.status == Status.PROPOSED:
         store_proposal(run, decision.proposal, spec.blocks)
     else:

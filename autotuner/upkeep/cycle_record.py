@@ -31,7 +31,7 @@ class CycleRecord:
         problem = error and (str(error) if isinstance(error, AutotunerError) else f"An internal error: {error!r}.")
         entry = replace(self.entry, status=status, outcome=_outcome(run, error, was_stopped), summary=problem or "")
         if run:
-            result, undecided = run.result, "The test gave no grounds for a change."
+            result, undecided = run.result, "The test gave no reason for a change."
             result.decision = result.decision or (undecided if result.experiment else NO_TEST)
             result.outcome = entry.outcome
             run.conclude(status if error else result.status, problem or None)

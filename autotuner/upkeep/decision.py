@@ -81,9 +81,9 @@ def decide(request: Request, present: Sequence[Settings], policy: RetunePolicy) 
     sentence = _finding(reason, peak, loss, policy)
     status = Status.PROPOSED if step else Status.UNCHANGED
     if step and step is not target:
-        sentence += f" The change is cut down to a factor of {policy.max_change:g} per setting."
+        sentence += f" The change is limited to a factor of {policy.max_change:g} per setting."
     elif reason and not step:
-        sentence += f" But no change within a factor of {policy.max_change:g} is both safe and a help: use "
+        sentence += f" But no change within a factor of {policy.max_change:g} is both safe and useful: use "
         sentence += "`autotuner tune`."
         status = Status.REFUSED if reason == "robustness" else Status.UNCHANGED
     return Decision(status, sentence, evidence, proposal)
@@ -134,7 +134,7 @@ def _finding(reason: RetuneReason | None, peak: Spread, loss: Spread, policy: Re
         high = "unstable" if math.isinf(peak.high) else f"{peak.high:.2f}"
         robust = f"the peak of Ms and Mt is {peak.value:.2f} ({peak.low:.2f} to {high}) for a limit of {policy.ms:g}"
     if math.isinf(loss.value):
-        slow = "the error never dies out"
+        slow = "the error never returns to zero"
     else:
         slow = f"the {policy.objective} IAE is {loss.value:+.0%} against new settings"
         slow += f" ({loss.low:+.0%} to {loss.high:+.0%})" * math.isfinite(loss.high)

@@ -94,7 +94,7 @@ def read_export(
         for side in zip(*((loop.pv, loop.setpoint, loop.output) for loop in loops), strict=True)
     )
     modes = [_in_auto(x.mode, table.labels[x.mode], auto, notes) if x.mode else np.ones(rows, bool) for x in loops]
-    notes += [f"{loop.name} has no mode column, so it is taken to be in auto." for loop in loops if not loop.mode]
+    notes += [f"{loop.name} has no mode column, so it is assumed to be in auto." for loop in loops if not loop.mode]
     return Recording(tuple(x.name for x in loops), table.time, pv, setpoint, output, np.column_stack(modes)), notes
 
 

@@ -81,7 +81,7 @@ def close_abandoned(plant: Plant) -> Entry | None:
     if entry is None or entry.outcome != RunOutcome.RUNNING or unfinished_runs(plant):
         return None
     entry = replace(
-        entry, status=Status.ABORTED, outcome=RunOutcome.FAILED, summary="The cycle was cut off: its process died."
+        entry, status=Status.ABORTED, outcome=RunOutcome.FAILED, summary="The program died during the cycle."
     )
     with suppress(InputError):
         run = Run.open(Path(entry.run or ""))

@@ -123,7 +123,7 @@ def test_from_an_empty_console_to_verified_settings_and_back_over_modbus(start_c
     with person.context.expect_page() as opened:
         person.follow("Report")
     expect(opened.value.locator("h1")).to_have_text(HOSTILE)
-    expect(opened.value.locator(".verdict")).to_contain_text("taken back")
+    expect(opened.value.locator(".verdict")).to_contain_text("rolled back")
     expect(person.page.locator("nav b")).to_have_text(HOSTILE)
 
 

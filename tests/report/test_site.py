@@ -96,7 +96,7 @@ def test_loops_of_one_name_are_told_apart_by_their_files(capsys):
     [
         (["site"], "no file in this folder"),
         (["x.csv", "y.csv"], "None of the files"),
-        (["x.csv", "plant.toml"], "by itself"),
+        (["x.csv", "plant.toml"], "the only source"),
         (["x.csv", "--report", "y.csv"], ".html"),
         (["x.csv", "--report", "nowhere/site.html"], "no folder nowhere"),
     ],

@@ -23,7 +23,7 @@ def settings(source: Source) -> Iterator[Part]:
     elif plant and (found := result.get("plant", {}).get("loops")):
         yield _as_typed(source, [{"name": loop["name"], "before": loop} for loop in found if loop["tuned"]], False)
     if is_for_plc(result) and result["status"] == "rolled-back" and "restored" not in result:
-        yield Prose("The new settings are here for the record. The old ones were put back.")
+        yield Prose("The new settings are shown for information only. The old ones were put back.")
     if watched := [loop["name"] for loop in result.get("plant", {}).get("loops", ()) if not loop["tuned"]]:
         yield Prose(f"Watched, and never written: {', '.join(watched)}.", "note")
 
@@ -100,7 +100,7 @@ def interaction(source: Source) -> Iterator[Part]:
     result = source.result
     if gains := tables.relative_gains(result):
         yield Prose(
-            "A relative gain near 1 on the diagonal means that a loop hardly feels the others. Below 0.5 or above 5 "
+            "A relative gain near 1 on the diagonal means that the loops hardly interact. Below 0.5 or above 5 "
             f"they interact strongly, and below 0 the pairing is wrong. {tables.niederlinski(result)}"
         )
         yield Abreast([Table(rows, title, "matrix") for title, rows in gains])

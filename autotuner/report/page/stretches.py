@@ -17,8 +17,8 @@ def stretches_used(source: Source) -> Iterator[Part]:
     if not (spans := source.run.result.stretches):
         return
     yield Prose(
-        "Only the marked stretches were fitted: in them, an input made a move that no controller's answer to a load "
-        "explains. The next section shows them end to end, without the effect of an input's jump between two."
+        "Only the marked stretches were fitted: they hold a setpoint change or a manual move, and so show the "
+        "process. The next section shows them end to end, without the effect of an input's jump between two."
     )
     if (data := source.data) is not None:
         stages = [StageSpan(str(number), moment(span[0]), *span) for number, span in enumerate(spans, start=1)]

@@ -51,9 +51,9 @@ def verdict(result: ResultJson, folder: Path, has_recording: bool) -> Verdict:
         if "restored" in result and not error:
             return Verdict("open", "Earlier settings were put back", reasons, "Watch the loops: there was no test.")
         if not error:
-            return Verdict("open", "The new settings were taken back on request", [], "The PLC has its old settings.")
+            return Verdict("open", "The new settings were rolled back on request", [], "The PLC has its old settings.")
         step = "Fix the cause above before you try new settings again."
-        return Verdict("caution", "The new settings were tried and taken back", reasons, step)
+        return Verdict("caution", "The new settings were tried and rolled back", reasons, step)
     if status == "unchanged":
         return Verdict("good", "The present settings stay", reasons, "Nothing needs to be written to the PLC.")
     if objections := result.get("objections"):
@@ -74,7 +74,7 @@ def _proposed(result: ResultJson, run: str, reasons: list[str]) -> Verdict:
     if not result.get("loops"):
         if doubts := result.get("fit", {}).get("doubts"):
             step = "Record data in which each input makes clear moves of its own, and fit again."
-            return Verdict("bad", "This model is too doubtful to design for", [*reasons, *doubts], step)
+            return Verdict("bad", "This model is too uncertain for a design", [*reasons, *doubts], step)
         fits = [fit for row in result.get("fit", {}).get("elements", {}).values() for fit in row.values()]
         if unsure := sum(fit["verdict"] not in ("good", "none") for fit in fits):
             reasons.append(f"The data leaves {unsure} of its {len(fits)} responses uncertain.")
@@ -90,7 +90,7 @@ def _proposed(result: ResultJson, run: str, reasons: list[str]) -> Verdict:
         return Verdict(tone, "Settings are designed for this model", reasons, step)
     if not result.get("experiment", {}).get("complete"):
         step = "Repeat the experiment before you change the plant."
-        return Verdict("caution", "These settings rest on an unfinished experiment", reasons, step)
+        return Verdict("caution", "These settings come from an unfinished experiment", reasons, step)
     step = "Review the settings below. To write and verify them:"
     return Verdict(tone, "New settings are proposed", reasons, step, f"autotuner apply {run}")
 
