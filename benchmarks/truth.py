@@ -8,10 +8,13 @@ import numpy as np
 
 from autotuner.bench import Bench
 from autotuner.block import Block
+from autotuner.design import Design, Request, design
 from autotuner.model import Element, Model
 from autotuner.simulators.loop import Loop
 from autotuner.simulators.measurements import Watch
 from autotuner.simulators.plc import SimulatedPlc
+
+MS = 1.7  # the tuner's default, which the baseline aims for too
 
 
 def time_scale(bench: Bench) -> float:
@@ -39,6 +42,14 @@ def true_blocks(bench: Bench) -> list[Block]:
 
 def true_noise(bench: Bench) -> list[float]:
     return [math.hypot(loop.noise, loop.quantum / 12**0.5) for loop in bench.spec.loops]
+
+
+def best_design(bench: Bench) -> Design:
+    """The same request as the tuner's, the limit on valve noise included, but for the true model."""
+    model, noise = loop_model(bench), true_noise(bench)
+    return design(
+        "robust", Request((model,), true_blocks(bench), ms=MS, noise=noise, max_output_noise=[1.0] * model.size)
+    )
 
 
 def limited(plc: SimulatedPlc, bench: Bench) -> Iterator[tuple[Loop | Watch, tuple[float, float]]]:

@@ -18,16 +18,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 from autotuner.analysis import performance, robustness
-from autotuner.design import Request, design
 from autotuner.settings import Settings
 from benchmarks.bench_rig import BenchRig
 from benchmarks.random_plants import random_bench
 from benchmarks.rough_plants import RUN_IN, rough_bench
 from benchmarks.step_baseline import step_test
-from benchmarks.truth import loop_model, past_limits, time_scale, true_blocks, true_noise
+from benchmarks.truth import MS, best_design, loop_model, past_limits, time_scale, true_blocks
 
 BASELINE = "step test"
-MS = 1.7  # the tuner's default, which the baseline aims for too
 AFTERWARDS = 3  # T0 for which the limits are still watched
 
 
@@ -35,9 +33,7 @@ def one_plant(seed: int, noise: float | None, experiments: list[str]) -> list[di
     """A calm plant with this factor on its noise, or with None a rough one."""
     bench = rough_bench(seed) if noise is None else random_bench(seed, noise)
     model, blocks, t0 = loop_model(bench), true_blocks(bench), time_scale(bench)
-    # The same request as the tuner's, the limit on valve noise included, but for the true model.
-    request = Request((model,), blocks, ms=MS, noise=true_noise(bench), max_output_noise=[1.0] * model.size)
-    least_iae = design("robust", request).analysis.performance.load_iae
+    least_iae = best_design(bench).analysis.performance.load_iae
     rows = []
     for experiment in experiments:
         if experiment == "closed-loop" and any(loop.mode != "auto" for loop in bench.spec.loops):
