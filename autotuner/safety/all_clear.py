@@ -23,6 +23,7 @@ _WINDOWS = (2, 8, 32)  # samples; a slow value shows its direction only over a l
 _HORIZON = 2000  # samples; a value that would take longer to reach its limit has as good as stopped
 _STIR = 0.005  # of the output's span; a move that a sound loop's PV shows
 _SURE = 3.0  # standard errors
+_NAMED = 3  # unreadable tags; a silent PLC has dozens
 
 
 def restart_sign(own: Ownership) -> str:
@@ -193,7 +194,9 @@ def _by_hand(own: Ownership, slot: Slot) -> Iterator[str]:
 
 def value_findings(own: Ownership, courses: Sequence[Course]) -> list[str]:
     """What may yet come right by itself."""
-    found = [f"These cannot be read: {', '.join(names)}."] if (names := unreadable(own, courses)) else []
+    names = unreadable(own, courses)
+    more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+    found = [f"These cannot be read: {', '.join(names[:_NAMED])}{more}."] if names else []
     for course in courses:
         reads, edge = f"{course.limit.title} is {course.limit.show(course.now)}", course.edge
         if course.is_outside:

@@ -193,7 +193,7 @@ def _conclude(run: Unfinished, control: Control, problem: str) -> list[str]:
     if problem:
         raise NeedsPerson("\n".join([*changes, problem]))
     returned = [x.name for x in own.loops.values() if x.events & {Event.OPERATOR, Event.DEAD_MAN_TRIP}]
-    already = [f"{', '.join(returned)}: already back in control, and left alone."] if returned else []
+    already = [f"{', '.join(returned)}: already back in control, so the mode was left alone."] if returned else []
     return [f"Recovered the run {run.run_folder}.", *already, *changes]
 
 
