@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 from autotuner.errors import Aborted
 from autotuner.experiments.messages import (
@@ -25,6 +26,7 @@ from autotuner.units import format_duration
 from autotuner.workflow.events import BaselineTaken
 from autotuner.workflow.session import Control, Session
 
+T = TypeVar("T")
 Review = FitReview | Measured
 Judge = Callable[[], Awaitable[Review]]
 
@@ -134,6 +136,17 @@ class Engine:
         self._supervisor.require_undisturbed()
         if not back:
             raise Aborted("A loop could not be handed back.")
+
+    async def sample_until(self, job: Awaitable[T]) -> T:
+        """Guards and heartbeats go on while a worker computes."""
+        future = asyncio.ensure_future(job)
+        try:
+            while not (future.done() or self._session.link.clock.waits_for_us):
+                await self.sample()
+                await self._supervisor.keep_beating()
+            return await self._session.context.unless_stopped(future)
+        finally:
+            future.cancel()
 
     async def run(self, procedure: Callable[[Rig], Steps[None]], setup: Setup, judge: Judge | None = None) -> Rig:
         """Raises Aborted or Refused if a guard trips or the experiment cannot go on."""

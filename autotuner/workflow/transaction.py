@@ -2,9 +2,10 @@
 
 import asyncio
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -34,6 +35,7 @@ from autotuner.workflow.verification import LoopHeadroom, Neighbours, measure, p
 from autotuner.workflow.workers import JOB_FAILURES
 from autotuner.workflow.write_order import Step, changed_terms, stable_order
 
+T = TypeVar("T")
 _LONGEST_FIT = 600.0  # real seconds; unverified settings must not stay for as long as a worker hangs
 
 
@@ -227,21 +229,22 @@ class Transaction:
         first_row = len(session.recorder)
         result = VerificationResult(passed=False)
 
-        async def ask() -> Measured:
-            assert self.model is not None and self.fit is not None
-            data = session.recorder.recording(first_row).process_data(names)
-            delay = hidden_delay(session.plant, self._loops, in_auto=True)
-            job = partial(
-                measure, self.model, settings, blocks, data.with_earlier_inputs(delay), self.fit.fitted_valves
-            )
+        async def fitted(job: Callable[[], T]) -> T:
             try:
                 return await asyncio.wait_for(session.context.worker.submit(job), _LONGEST_FIT)
             except JOB_FAILURES as error:
                 raise Aborted(f"Its moves could not be fitted ({error!r}).") from error
 
+        def ask() -> Awaitable[Measured]:
+            assert self.model is not None and self.fit is not None
+            data = session.recorder.recording(first_row).process_data(names)
+            data = data.with_earlier_inputs(hidden_delay(session.plant, self._loops, in_auto=True))
+            return fitted(partial(measure, self.model, settings, blocks, data, self.fit.fitted_valves))
+
         try:
             await engine.run(verification, engine.setup(values), ask)
-            if mismatches := block_mismatches(session.recorder.recording(first_row), self._loops, blocks, values):
+            check = partial(block_mismatches, session.recorder.recording(first_row), self._loops, blocks, values)
+            if mismatches := await engine.sample_until(fitted(check)):
                 raise NotAsPredicted(" ".join(mismatches))
             result.passed = True
             result.summary = verification.summary(names)

@@ -82,6 +82,8 @@ def test_what_cannot_be_read_is_said():
     desk.look(a_mode=NAN, b_p=NAN, w_value=NAN, a_pv=NAN, permit=NAN)
     assert unreadable(desk.own, [course()]) == ["a.mode", "b.p", "w.value"]
     assert value_findings(desk.own, [course()]) == ["These cannot be read: a.mode, b.p, w.value."]
+    desk.look(b_i=NAN)
+    assert value_findings(desk.own, [course()]) == ["These cannot be read: a.mode, b.p, b.i and 1 more."]
     assert attention(desk) == []
 
 
