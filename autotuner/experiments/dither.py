@@ -6,6 +6,8 @@ rhythm, and they need no sign. Short, large ones show the dead time. Long ones h
 
 import math
 
+import numpy as np
+
 from autotuner.errors import Aborted
 from autotuner.experiments.messages import Stage
 from autotuner.experiments.rig import Rig
@@ -44,7 +46,8 @@ class Dither:
         self._kick = 1.0  # of the output, for a unit move
         self.allowed = Allowed(1.0, None, 0.0, 0.0)
         self.pulses = self.full_pulses = 0  # the full ones are no longer held back by their own growth
-        self.is_answered, self._vain_pulses = False, 0
+        self.is_answered = False
+        self._patience: float = _PATIENCE * (1 + wanders)
         self._wanders, self._started = wanders, rig.time
         self._direction, self._sum = rig.random.choice((-1, 1)), 0.0
         self._share, self._ends_at, self._look_at = 1.0, rig.time, rig.time
@@ -95,8 +98,8 @@ class Dither:
             self.pulses + 1,
             self.full_pulses + (self.amplitude < 0.6 * grown or wanted < grown),
         )
-        self._vain_pulses += not self.is_answered and self.amplitude >= 0.95 * self._largest()
-        if self._vain_pulses > _PATIENCE * (1 + self._wanders):
+        self._patience -= not self.is_answered and self.amplitude >= 0.95 * self._largest()
+        if self._patience < 0:
             raise Aborted(
                 f"{self.loop.name}: the loop does not oscillate. PV gave no response to moves of "
                 f"{self.amplitude:.3g} in {format_duration(rig.time - self._started)}. "
@@ -166,15 +169,14 @@ class SetpointDither(Dither):
         self._kick, self._offset = kick, 0.0
         self._in_plc = rig.progress.stage is Stage.SETPOINT_RELAYS
         self._step = self.loop.setpoint_step * self._in_plc
+        self._patience *= 1 if self._in_plc else math.inf  # the tuner closes only loops that have answered
 
     def _unseen(self) -> float:
-        """Integral action winds the output on for as long as a pulse lasts, and far in a loop that hunts."""
-        settings, output = (
-            self.rig.holders[self.k].pid.settings if not self._in_plc else self.loop.settings,
-            self.rig.outputs[self.k],
-        )
-        assert settings is not None
-        furthest = max(max(output.smoothed) - output.rest, output.rest - min(output.smoothed), 2 * self.loop.first_move)
+        """The block's integral action winds the output on for as long as a pulse lasts, and far in a loop that hunts."""
+        if not (self._in_plc and (settings := self.loop.settings)):
+            return math.inf
+        output = self.rig.outputs[self.k]
+        furthest = max(float(np.abs(np.subtract(output.smoothed, output.rest)).max()), 2 * self.loop.first_move)
         return GROWTH * furthest / (abs(self._kick) + abs(settings.kc) * self.dwell / settings.ti)
 
     def _least(self) -> float:

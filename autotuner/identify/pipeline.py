@@ -19,6 +19,7 @@ from autotuner.model import Array, Element, Model
 from autotuner.recording import ProcessData
 
 _WORTH_A_REFIT = 2.0  # chi-square
+_WIDE_BAND = 0.15  # of an input's range. The structures have bent round such a one, so it takes a search to drop it
 _NEAR_REST = 0.15  # of an input's range: the plant will run on both sides of a kink that is this near
 _LEAST_PLAUSIBLE = 8
 _RIVAL_PAIRS = 3  # of the plausible models, for a hypothesis that lost narrowly
@@ -99,6 +100,10 @@ def _fit(plant: PlantFit, passes: int, progress: Callable[[float], None]) -> Pla
         if trial is plant or (trial := trial.searched(1, lambda share: None)).score > plant.score:
             break
         plant = trial
+    for j, valve in enumerate(plant.valves):
+        if valve.band > _WIDE_BAND * plant.ranges[j]:
+            free = [one.without("band") if k == j else one for k, one in enumerate(plant.valves)]
+            plant = min(plant, plant.with_valves(free).searched(1, lambda share: None), key=lambda fit: fit.score)
     return plant
 
 

@@ -17,7 +17,7 @@ from autotuner.recording import ProcessData
 # Standard deviations of the logarithms of gain, dead time and lags: for a whole row, and for each element on top.
 _ROW_SPREADS, _ELEMENT_SPREADS = np.array([0.6, 0.35, 0.15]), np.array([0.15, 0.08, 0.03])
 _MILD_INTERACTION = 1.3  # a relative gain
-_BACKGROUND = 30.0, 0.3, 0.1  # swings: the level, the drift, and each decay of what went before
+_BACKGROUND = 30.0, 1.0, 0.3  # swings: the level, the drift, and each decay of what went before
 _ITERATIONS = 6
 _NUDGE = 0.02
 _PAIRS = 8
