@@ -17,6 +17,8 @@ _REVIEWS = 4  # for each kind of excitation
 
 def until_certain(rig: Rig, dithers: Sequence[Dither], reviews: int) -> Steps[bool]:
     """False if more of another excitation may help."""
+    # The priors of all outputs together would stifle every move. A relay keeps them wide, or it doubts its sign.
+    rig.sizer.forecast.may_narrow = True
     seen, moved_at = rig.review, rig.time
     ask_at = rig.time + (seen.extension - 1) * rig.elapsed if seen else rig.time
     while True:

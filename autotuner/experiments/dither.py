@@ -172,7 +172,7 @@ class SetpointDither(Dither):
         self._patience *= 1 if self._in_plc else math.inf  # the tuner closes only loops that have answered
 
     def _unseen(self) -> float:
-        """The block's integral action winds the output on for as long as a pulse lasts, and far in a loop that hunts."""
+        """Integral action winds the output on for as long as a pulse lasts, and far in a loop that hunts."""
         if not (self._in_plc and (settings := self.loop.settings)):
             return math.inf
         output = self.rig.outputs[self.k]

@@ -64,6 +64,7 @@ class Course(NamedTuple):
 class Forecast:
     def __init__(self, first_moves: Sequence[float], headrooms: Array, noise: Array) -> None:
         self.tried = np.array(first_moves)  # per output: the largest moves that have had time to show
+        self.may_narrow = False
         self._first_moves = np.array(first_moves)
         self._lately, self._ages = np.zeros((2, len(first_moves)))
         self._headrooms = np.array(headrooms)
@@ -147,7 +148,7 @@ class Forecast:
         self._memories, self._variances = memories[best], np.maximum(left[best] / count, self._noise**2)
         by_input = (values, self._knots, self._inputs)
         learnt, power = (x[:, 1:].reshape(by_input).sum(1) for x in (1 - (errors**2).sum(-1), sizes**2))
-        narrowest = np.interp(self._ages, _NARROWED_AFTER, _NARROWEST)
+        narrowest = np.interp(self._ages * self.may_narrow, _NARROWED_AFTER, _NARROWEST)
         self._widening = np.maximum(self._widening * np.sqrt((power + 1) / (learnt + 1)), narrowest)
 
     def course(self, plan: Array, lasts: Array, k: int, moves: Array, pace: float) -> Course:
