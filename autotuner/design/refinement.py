@@ -22,6 +22,7 @@ from autotuner.model import Array, Model
 
 _INTEGRITY_PEAK = 6.0  # with a loop in manual the rest may ring, but keep a gain margin of 1.2
 _INTEGRITY_PRICE = 3.0  # the factor by which the IAE may rise for that; beyond it, a warning serves better
+_ROUNDING = 1.003  # a gain that is cut by less may round to the same again
 _FEASIBLE = 5e-4  # an excess that the margin absorbs
 
 
@@ -162,7 +163,8 @@ class Refinement:
             shares = valve_noise(loop, noise) / allowed
             gain = noise_gain(loop.algorithms, loop.gains)
             over = np.isfinite(self.noise_limits) & (shares > 1)
-            self.noise_limits = np.where(over, gain / np.maximum(shares, 1) ** 1.2, self.noise_limits)
+            lower = np.minimum(gain / np.maximum(shares, 1) ** 1.2, self.noise_limits / _ROUNDING)
+            self.noise_limits = np.where(over, lower, self.noise_limits)
             worst = max(worst, shares[over].max(initial=0))
         return worst
 
