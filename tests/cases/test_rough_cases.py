@@ -46,8 +46,15 @@ def assert_stays_inside_its_limits(rig):
     ],
 )
 def test_it_is_tuned(name, seed, tmp_path):
-    rig = rig_for(name, seed, tmp_path)
-    status = rig.tune(apply=True)
+    assert_is_tuned(rig_for(name, seed, tmp_path), "mra")
+
+
+def test_noisy_levels_are_tuned_in_closed_loop(seed, tmp_path):
+    assert_is_tuned(rig_for("noisy-levels", seed, tmp_path), "closed-loop")
+
+
+def assert_is_tuned(rig, experiment):
+    status = rig.tune(experiment, apply=True)
     assert_stays_inside_its_limits(rig)
     assert status == 0, rig.error
     settings = [Settings(*loop.settings) for loop in rig.plc.loops]
@@ -56,9 +63,10 @@ def test_it_is_tuned(name, seed, tmp_path):
     assert peaks.ms <= 1.95
 
 
-def test_a_slow_neighbour_is_kept_inside_its_limits(seed, tmp_path):
+@pytest.mark.parametrize("experiment", ["mra", "closed-loop"])
+def test_a_slow_neighbour_is_kept_inside_its_limits(experiment, seed, tmp_path):
     rig = rig_for("slow-neighbour", seed, tmp_path)
-    assert rig.tune(apply=True, loops=["fast"]) == 0, rig.error
+    assert rig.tune(experiment, apply=True, loops=["fast"]) == 0, rig.error
     assert_stays_inside_its_limits(rig)
 
 

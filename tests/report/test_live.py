@@ -8,13 +8,13 @@ import pytest
 from rich.cells import cell_len
 from rich.console import Console
 
-from autotuner.experiments.messages import Progress, Stage
+from autotuner.experiments.messages import Baseline, Progress, Stage
 from autotuner.plant.file import build_plant
 from autotuner.plant.link import Snapshot
 from autotuner.report import live
 from autotuner.report.live import LiveView
 from autotuner.report.screen import Watch, sampling_frame
-from autotuner.workflow.events import Sampled, SamplingStarted, StageChanged, Working
+from autotuner.workflow.events import BaselineTaken, Sampled, SamplingStarted, StageChanged, Working
 from benchmarks.report_size import loop_table
 
 LONG_ENOUGH = 60  # seconds, for what takes a fraction of one
@@ -97,6 +97,12 @@ def test_a_frame_fits_80_by_24_and_says_all_that_matters(size, encoding):
     assert f"{last} 51.25" in text
     assert text.count("|56  manual 48.5 %") == min(size, 9)
     assert ("5 more loops not shown" in text) == (size == 14)
+
+
+def test_the_baseline_is_shown(watching):
+    view, screen = watching(terminal=False)
+    view(BaselineTaken([Baseline("TIC-101", 50.0, 0.0, 42.0, 0.02, 0.05, 0.1, 30.0, 0.8)]))
+    assert screen.shows("TIC-101: PV 50, output 42, noise 0.02, wander 0.05, a cycle of 30 s. The test will move PV by")
 
 
 def test_a_log_has_each_stage_its_last_critical_point_and_a_heartbeat(watching, monkeypatch):
