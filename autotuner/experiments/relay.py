@@ -13,7 +13,7 @@ _GROWTH = 2.5  # at one switch
 _WORTH_RESIZING = 1.8  # each change spoils a cycle or two
 _SPARE = 0.85  # of what is allowed, so that the next forecast does not cut it again
 _LONGER = 1.5  # than the first guess, which is from the loop's delay
-_FOLLOWING = 0.4, 0.9  # of a cycle's mean move, by which the centre follows a load; and one that stalled it
+_FOLLOWING = 0.4  # of a cycle's mean move, by which the centre follows a load
 _PUSH = 0.6  # of the move, added each time that a half cycle stalls
 _STALLED, _HOPELESS = 2.0, 12.0  # half periods
 _ESCAPED = 0.6  # of the headroom; from there the loop is better off with its own settings
@@ -137,8 +137,8 @@ class Relay:
         self._direction = -self._direction
         self.switches.append(rig.time)
         imbalance = fmean(output.readings[output.index(self.cycle_start) + 1 :] or [rig.centres[k]]) - rig.centres[k]
-        if (self.halves > 2 or self._push) and abs(imbalance) > 0.15 * self.amplitude:
-            rig.centres[k] = rig.within_limits(k, rig.centres[k] + _FOLLOWING[self._push > 0] * imbalance)
+        if self.halves > 2 and abs(imbalance) > 0.15 * self.amplitude:
+            rig.centres[k] = rig.within_limits(k, rig.centres[k] + _FOLLOWING * imbalance)
         if self.halves == _PROOF_HALVES:
             require_declared_sign(rig, k, rig.signs[k])
         self._may_grow |= self._push > 0  # a sticking valve needs more

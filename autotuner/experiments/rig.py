@@ -163,8 +163,13 @@ class Rig:
             self.open(k)
             self._left_open.discard(k)
             if settings:
-                reach = max(_FIRST_REACH * max(self.loops[k].first_move, output.noise), self.sizer.forecast.tried[k])
-                pid = Pid(settings, pv.rest if held_at is None else held_at, self.centres[k], pv.rest)
+                held_at = pv.rest if held_at is None else held_at
+                reach = max(
+                    _FIRST_REACH * max(self.loops[k].first_move, output.noise),
+                    self.sizer.forecast.tried[k],
+                    2 * abs(settings.kc * (pv.now - held_at)),  # or a PV that is far out would lose its control
+                )
+                pid = Pid(settings, held_at, self.centres[k], pv.rest)
                 self.holders[k] = Holder(pid, self.centres[k], reach, self.loops[k].output_limits)
                 self._standing_in.add(k)
             else:  # a level beside it would integrate any offset
