@@ -16,6 +16,7 @@ from autotuner.units import format_duration
 
 AS_PREDICTED = 1.15  # a factor on the design's Ms
 _MOST_ROUNDS = 4
+_AS_PLANNED, _LEAST_SHARE = 0.8, 0.4  # of the planned moves
 _LISTENING = 6  # samples, which show whether each PV is alive
 
 
@@ -27,6 +28,8 @@ class Verification:
     time: Array
     predicted: Array  # PV less its start, [time, loop]
     noise: tuple[float, ...]
+    output_peaks: Sequence[float]  # how far the moves take each output
+    output_reserves: Sequence[float]  # and how much of its headroom they are to leave
     if_blind: "Verification | None" = None  # with moves that keep the outputs within their largest blind moves
     started: float = math.nan
     measured: Measured | None = None
@@ -65,7 +68,8 @@ class Verification:
         for trace in (*rig.limited, *rig.outputs):
             trace.calibrate(rig.times[0])
         if (small := self.if_blind) and not all(rig.pvs[k].is_restless for k in self.moves):
-            self.moves, self.predicted = small.moves, small.predicted
+            self.moves, self.predicted, self.output_peaks = small.moves, small.predicted, small.output_peaks
+        self._fit_to_outputs(rig)
         swings = [Swings(pv, noise, x.pv_width) for x, pv, noise in zip(rig.loops, rig.pvs, self.noise, strict=True)]
         for _ in range(_MOST_ROUNDS):
             yield from self._round(rig, swings)
@@ -77,6 +81,14 @@ class Verification:
         if measured:
             self.measured = measured
             _require_sound(rig, measured)
+
+    def _fit_to_outputs(self, rig: Rig) -> None:
+        """New settings take over from wherever noise had kicked an output, which may be nearer its limit."""
+        needs = zip(rig.outputs, self.output_peaks, self.output_reserves, strict=True)
+        share = min((output.headroom - reserve) / max(peak, 1e-12) for output, peak, reserve in needs)
+        if share < _AS_PLANNED:
+            share = max(share, _LEAST_SHARE)
+            self.moves, self.predicted = {k: share * move for k, move in self.moves.items()}, share * self.predicted
 
     def _watch(self, rig: Rig, swings: list[Swings]) -> Steps[None]:
         yield from rig.tick()

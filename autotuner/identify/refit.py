@@ -29,7 +29,8 @@ class Refitted:
     plausible: tuple[Model, ...]
 
 
-def refit(model: Model, data: ProcessData, valves: Sequence[Valve]) -> Refitted:
+def refit(model: Model, data: ProcessData, valves: Sequence[Valve], first_row: int = 0) -> Refitted:
+    """Of the rows before first_row only the inputs count: the process is still answering them."""
     check(data)
     commands = input_moves(data)
     grid = make_grid(data, commands, unbinned=True)
@@ -39,7 +40,7 @@ def refit(model: Model, data: ProcessData, valves: Sequence[Valve]) -> Refitted:
     apart = min(_MILD_INTERACTION / float(np.abs(gains * np.linalg.pinv(gains).T).max()), 1.0)
     rng = np.random.default_rng(0)
     rows = [
-        _Row(row, signals, values, grid, apart).fitted(rng)
+        _Row(row, signals, values[first_row:], grid, apart).fitted(rng)
         for row, values in zip(model.elements, data.outputs.T, strict=True)
     ]
     best, *others = (replace(model, elements=elements) for elements in zip(*rows, strict=True))
@@ -65,8 +66,8 @@ class _Row:
         apart: float,
     ) -> None:
         self._elements, self._signals, self._grid = elements, signals, grid
-        good = np.isfinite(values)
-        values = np.interp(grid.time, grid.time[good], values[good])
+        self._time, good = grid.time[-len(values) :], np.isfinite(values)
+        values = np.interp(self._time, self._time[good], values[good])
         self._swing = float(np.ptp(values)) or 1.0
         self._readings = (values - values[0]) / self._swing
         count = len(elements)
@@ -78,11 +79,12 @@ class _Row:
     def _response(self, j: int, logs: Array) -> Array:
         element = _changed(self._elements[j], logs.tolist())
         response = element_response(element, self._signals[j], self._grid)
-        return np.asarray(np.interp(self._grid.time, self._grid.points, response) / self._swing)
+        seen = np.interp(self._time, self._grid.points, response)
+        return np.asarray((seen - seen[0]) / self._swing)
 
     def fitted(self, rng: np.random.Generator) -> list[tuple[Element, ...]]:
         """The best row, then others that the data allows. Gauss-Newton, with the noise estimated at each step."""
-        time, size = self._grid.time, self._to_logs.shape[1]
+        time, size = self._time - self._time[0], self._to_logs.shape[1]
         slowest = max(element.delay + sum(element.lags) for element in self._elements)
         slow = slow_shapes(time, float(np.clip(slowest, self._grid.step, time[-1])))
         background = slow * np.array([*_BACKGROUND[:2], *[_BACKGROUND[2]] * (len(slow) - 2)])[:, None]

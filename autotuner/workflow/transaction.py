@@ -237,9 +237,9 @@ class Transaction:
 
         def ask() -> Awaitable[Measured]:
             assert self.model is not None and self.fit is not None
-            data = session.recorder.recording(first_row).process_data(names)
+            data = session.recorder.recording().process_data(names)
             data = data.with_earlier_inputs(hidden_delay(session.plant, self._loops, in_auto=True))
-            return fitted(partial(measure, self.model, settings, blocks, data, self.fit.fitted_valves))
+            return fitted(partial(measure, self.model, settings, blocks, data, self.fit.fitted_valves, first_row))
 
         try:
             await engine.run(verification, engine.setup(values), ask)

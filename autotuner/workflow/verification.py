@@ -23,6 +23,7 @@ _ARRIVED = 0.7  # of the move. By then the loop has shown its dead time and its 
 _LEAST_SAMPLES = 12  # for each move
 _LONGEST_MOVE = 0.6  # time scales
 _STROKE_DELAYS = 2.0
+_REMEMBERED, _MOST_EARLIER_ROWS = 3.0, 1000  # time scales for which the test's last moves still act on PV
 _LAST_WATCH = 0.6  # of a move's time
 # Settings pass up to this Ms, or if it is as predicted. Between 1.9 and 2.5 either answer will do.
 _HIGHEST_MS, _EITHER_WAY = 2.2, 1.13
@@ -126,7 +127,9 @@ def plan_verification(
         moves = moves - np.fmod(moves, steps, out=np.zeros_like(moves), where=steps > 0)
         moves *= np.abs(moves) > [_LEAST_MOVE * loop.noise for loop in loops]
         chosen = {k: float(move) for k, move in enumerate(moves) if move}
-        return Verification(chosen, starts.tolist(), hold, time, pvs @ moves, tuple(loop.noise for loop in loops))
+        noise, reserves = zip(*((x.noise, (1 - _OUTPUT_SHARE) * x.output_headroom) for x in loops), strict=True)
+        peaks = np.abs(outputs @ moves).max(0)
+        return Verification(chosen, starts.tolist(), hold, time, pvs @ moves, noise, peaks.tolist(), reserves)
 
     furthest = 1.2 * np.abs(outputs @ moves).max(0)
     blind_share = min(1.0, *(loop.blind_move / max(x, 1e-12) for loop, x in zip(loops, furthest, strict=True)))
@@ -144,14 +147,20 @@ def measure(
     blocks: Sequence[Block],
     data: ProcessData,
     valves: Sequence[Mapping[str, float | None]],
+    first_row: int,
 ) -> Measured:
-    """The Ms that the loops really have, from the model as the moves have corrected it."""
+    """The Ms that the loops really have, from the model as the moves from first_row on have corrected it."""
     # A rollback loads this module too, and must not wait for scipy.signal.
     from autotuner.identify.refit import refit
     from autotuner.identify.valves import Valve
 
     known = [Valve(**{key: x for key, x in one.items() if x is not None and key != "start"}) for one in valves]
-    found = refit(model, data, known)
+    since = data.time[first_row] - _REMEMBERED * model.time_scale
+    start = max(int(np.searchsorted(data.time, since)), first_row - _MOST_EARLIER_ROWS)
+    recent = {key: getattr(data, key)[start:] for key in ("time", "inputs", "outputs")}
+    # The valves' kinks and curves are known from where the outputs were at row one.
+    origin = tuple(data.inputs[np.isfinite(data.inputs).all(axis=1)][0])
+    found = refit(model, replace(data, **recent, initial_inputs=origin), known, first_row - start)
     closed = [k for k, one in enumerate(settings) if one.kc]
 
     def ms(candidate: Model) -> float:
