@@ -31,6 +31,10 @@ def test_a_new_slot_is_at_rest_with_nothing_under_way():
     }
 
 
+def test_a_write_that_was_not_sent_leaves_the_one_before_it_on_its_way():
+    assert slot_after(2.0, (3.0, NOT_SENT)).pending == [Sent(2.0, 6, True)]
+
+
 def test_values_are_the_same_if_the_register_holds_them_alike():
     slot = slot_after(step=1.0)
     assert [slot.holds(value) for value in (1.4, 1.6, None, "auto")] == [True, False, False, False]
